@@ -198,7 +198,8 @@ def _replay(recording: Recording, request: _Request) -> _Replayed:
         recording.warnings.append("the raw data does not give the stored totals")
     if typed_readings and 2 <= len(registers.boundary_readings) < len(typed_readings[0]):
         recording.warnings.append("readings that lie outside the recording are left out")
-    registers = registers.for_kind(observers.load.kind)
+    kind = observers.load.kind
+    registers = reports.unwrap_registers(registers.for_kind(kind), kind)
     if request.resolution_kwh is not None:
         registers = registers._replace(step_kwh=request.resolution_kwh)
     display = request.typed_display or reports.meter_display(recording, outcome.track.name, request.reference_unit)

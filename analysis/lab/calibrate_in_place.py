@@ -30,7 +30,15 @@ from ...models.instruments.in_place import (
 from ...models.rounding import format_duration
 from ...models.uncertainty.pair_terms import CONTACT_KEY
 from ..recordings import Recording, StoreRecording, Track
-from ..reports import LoadProfile, MeterRegisters, PairedReading, replay_with_registers
+from ..reports import (
+    LoadProfile,
+    MeterRegisters,
+    PairedReading,
+    meter_display,
+    replay_with_registers,
+    rollover_remarks,
+    unwrap_registers,
+)
 from .site_changes import format_toml_table, with_changed_installation
 from .wall_temperatures import WallTemperatureObserver, WaterTemperatureSource, reference_meter_temperatures
 
@@ -129,6 +137,7 @@ def calibrate_against_meter(
     load, walls = LoadProfile(3, "heat"), WallTemperatureObserver()
     outcome, registers = replay_with_registers(recording, track, [load, walls], on_progress)
     recording.finish_track()
+    registers = unwrap_registers(registers, "heat")
     pairs = _split_into_intervals(registers)
     register_intervals = _interval_arrays(
         pairs, [end.totals - start.totals for start, end in pairs], registers.volumes_m3
@@ -182,7 +191,11 @@ def calibrate_against_meter(
         u95_before_percent=before.percent(before.u95_kw) or 0.0,
         u95_after_percent=after.percent(after.u95_kw) or 0.0,
         site_lines=format_toml_table(f"points.{toml_key(track.name)}.in_place", table),
-        warnings=[*_warnings(register_fit, has_volume, span_ms), *recording.warnings],
+        warnings=[
+            *_warnings(register_fit, has_volume, span_ms),
+            *rollover_remarks(registers, meter_display(recording, track.name, None)),
+            *recording.warnings,
+        ],
     )
 
 

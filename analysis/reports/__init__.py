@@ -1,8 +1,9 @@
 """The documents: the heat report, the customer's statement, the fleet's page, and the check of an inline meter.
 
 A `ReportSection` holds what a report or a statement says about one point. `verify_meter` compares a replay with an
-inline meter's `MeterRegisters`. A `DocumentContext` knows the customer and the language, and `write_document` renders
-a template from `templates/` into one self-contained HTML or PDF file.
+inline meter's `MeterRegisters`, once `unwrap_registers` has undone their rollovers. A `DocumentContext` knows the
+customer and the language, and `write_document` renders a template from `templates/` into one self-contained
+HTML or PDF file.
 """
 
 from .document_context import DocumentContext, clock_notes
@@ -31,6 +32,7 @@ from .registers import (
     replay_with_registers,
 )
 from .report_observer import ReportObserver
+from .rollovers import rollover_remarks, unwrap_registers
 from .section import ReportSection, section_from_ledger, section_from_replay, sort_sections
 from .sizing import signature_sentences
 from .statement import build_statement, write_statement
@@ -57,10 +59,12 @@ __all__ = [
     "register_name",
     "replay_with_registers",
     "require_independent",
+    "rollover_remarks",
     "section_from_ledger",
     "section_from_replay",
     "signature_sentences",
     "sort_sections",
+    "unwrap_registers",
     "verdict_sentences",
     "verify_meter",
     "with_recomputed",

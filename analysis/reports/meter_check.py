@@ -21,6 +21,7 @@ from ..recordings import PeriodFigures, ReplayBatch, ReplayObserver, ReplayOutco
 from .gap_estimates import GapEstimateObserver
 from .misreadings import MisreadingCause, find_misreading
 from .registers import MeterDisplay, MeterRegisters, PairedReading
+from .rollovers import rollover_remarks
 
 EnergyKind = Literal["heat", "cooling"]
 UndecidedBy = Literal["contact", "own temperatures", "settings"] | MisreadingCause
@@ -130,6 +131,14 @@ class LeftOut(TypedDict):
     heat_kwh: float  # what we measured of it
 
 
+class UnwrappedRollover(TypedDict):
+    """A rollover of one of the meter's registers."""
+
+    register: Literal["energy", "volume"]
+    time: str  # of the first reading after it
+    range: float  # at which the register rolls over, in kWh or m³
+
+
 class OtherSettingsResult(TypedDict):
     """The result that the site file's present settings give, where those differ from the recorded ones."""
 
@@ -168,7 +177,7 @@ class MeterCheckResult:
     in_service: bool  # the limit is twice that of a new meter
     other_limit_percent: float  # the one that was not used
     other_verdict: Verdict
-    first_reading_kwh: float
+    first_reading_kwh: float  # both as the meter showed them
     last_reading_kwh: float
     flow: MeterDeviation | None  # `flow` and `delta_t` need the volume register
     delta_t: MeterDeviation | None
@@ -178,6 +187,7 @@ class MeterCheckResult:
     t_return_mean_c: float | None
     estimated_kwh: float  # the part of `heat_kwh` that is estimated for gaps
     left_out: list[LeftOut]  # between the first reading and the last
+    rollovers: list[UnwrappedRollover]
     recomputed: OtherSettingsResult | None = None
     undecided_by: UndecidedBy | None = None  # what has made the verdict inconclusive
     warnings: list[Phrase] = field(default_factory=list)
@@ -198,7 +208,7 @@ def verify_meter(
     if len(registers.boundary_readings) < 2:
         remedy = "record for longer, or check the readings' times and zone"
         raise InputError(f"fewer than two readings of the register lie within the recording; {remedy}")
-    warnings: list[Phrase] = []
+    warnings = list(rollover_remarks(registers, nameplate.display))
     load, figures = observers.load, observers.figures()
     intervals = _comparable_intervals(registers.boundary_readings, warnings)
     kind = load.kind
@@ -235,6 +245,10 @@ def verify_meter(
     if too_short:
         needed_s = span_s * reading_percent / (limit_percent / 3)
         warnings.append(phrase("too short", percent=f"{reading_percent:.2g}", length_s=needed_s))
+    volumes_m3 = [registers.volumes_m3[at.time_ms] for at in registers.readings if at.time_ms in registers.volumes_m3]
+    if any(after < before for before, after in pairwise(volumes_m3)):
+        warnings.append(phrase("volume goes back"))
+        registers = registers._replace(volumes_m3={})
     parts = _split_into_parts(registers, kind)
     flow, delta_t = _flow_and_delta_t_deviations(
         outcome, registers, parts, kind, (limits[0] * limit_factor, limits[1] * limit_factor)
@@ -269,8 +283,8 @@ def verify_meter(
         in_service=nameplate.is_in_service,
         other_limit_percent=other_limit_percent,
         other_verdict=judgement.other_verdict,
-        first_reading_kwh=intervals[0][0].register_kwh,
-        last_reading_kwh=intervals[-1][1].register_kwh,
+        first_reading_kwh=intervals[0][0].shown_kwh,
+        last_reading_kwh=intervals[-1][1].shown_kwh,
         flow=flow,
         delta_t=delta_t,
         parts=[
@@ -283,6 +297,10 @@ def verify_meter(
         t_return_mean_c=figures.t_return_mean_c,
         estimated_kwh=kwh - _energy_with_u95(ours, kind)[0],
         left_out=[_left_out(before[1], after[0], kind) for before, after in pairwise(intervals)],
+        rollovers=[
+            UnwrappedRollover(register=rollover.register, time=format_iso(rollover.time_ms), range=rollover.range)
+            for rollover in registers.rollovers
+        ],
         undecided_by=judgement.undecided_by,
         warnings=judgement.warnings + warnings,
     )
@@ -430,8 +448,9 @@ def _comparable_intervals(readings: list[PairedReading], warnings: list[Phrase])
     for start, end in pairwise(readings):
         if end.register_kwh < start.register_kwh:
             raise InputError(
-                f"the register goes back from {start.register_kwh:.10g} to {end.register_kwh:.10g} kWh at "
-                f"{format_iso(end.time_ms)}; check that it is a register, or compare only before or after that time"
+                f"the register goes back from {start.shown_kwh:.10g} to {end.shown_kwh:.10g} kWh at "
+                f"{format_iso(end.time_ms)}, and what was measured in that time does not show a rollover; if the meter "
+                "was reset or exchanged, compare only before or after that time, and else check the readings"
             )
         if end.totals.missing_s > start.totals.missing_s:
             left_out_s += (end.time_ms - start.time_ms) / 1000

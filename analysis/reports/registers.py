@@ -5,11 +5,12 @@ The readings may be typed, be columns of another logger's file, or come from the
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ...common.errors import InputError
+from ...common.rollover import CounterFormat
 from ...config import DeviceIdentity, format_iso
 from ...devices.units import UNITS, unit_name
 from ...models import Results, Totals
@@ -30,6 +31,20 @@ class PairedReading(NamedTuple):
     time_ms: int
     register_kwh: float
     totals: Totals
+    unwrapped_kwh: float = 0.0  # the part of `register_kwh` that was added for rollovers
+
+    @property
+    def shown_kwh(self) -> float:
+        """The reading as the meter showed it."""
+        return self.register_kwh - self.unwrapped_kwh
+
+
+class Rollover(NamedTuple):
+    """A place where a register has run through its range, and has begun again."""
+
+    register: Literal["energy", "volume"]
+    time_ms: int  # of the first reading after it
+    range: float  # in kWh or m³
 
 
 class MeterDisplay(NamedTuple):
@@ -64,7 +79,10 @@ class MeterRegisters(NamedTuple):
     volumes_m3: dict[int, float]  # by time; empty without a volume register
     step_kwh: float
     step_m3: float
+    energy_format: CounterFormat
+    volume_format: CounterFormat
     cooling_registers: "MeterRegisters | None" = None  # if the meter counts cooling in a register of its own
+    rollovers: tuple[Rollover, ...] = ()  # which `unwrap_registers` has added to the readings
 
     def for_kind(self, kind: str) -> "MeterRegisters":
         """Return the registers that count "heat" or "cooling"."""
@@ -82,14 +100,13 @@ def replay_with_registers(
 
     Unless they are typed, the readings come from a log's columns or from the point's reference meter.
     """
-    name = register_name(recording, track.name)
     energy_readings, volume_readings = (
         (typed_readings, None) if typed_readings else _separately_timed_readings(recording, track)
     )
     if energy_readings:
         cooling_readings = None if typed_readings else _cooling_readings(recording, track)
         return _replay_with_readings(
-            name, track, observers, on_progress, (energy_readings, volume_readings, cooling_readings)
+            recording, track, observers, on_progress, (energy_readings, volume_readings, cooling_readings)
         )
     if not (isinstance(recording, ForeignLog) and "reference" in recording.channels):
         raise InputError(
@@ -105,12 +122,19 @@ def replay_with_registers(
     totals = outcome.totals
     step_m3 = max(logged.step_m3, column.held_kwh * totals.volume_m3 / (totals.heat_kwh + totals.cooling_kwh or 1))
     return outcome, MeterRegisters(
-        name, column.readings, logged.readings, logged.volumes_m3, column.resolution_kwh, step_m3
+        register_name(recording, track.name),
+        column.readings,
+        logged.readings,
+        logged.volumes_m3,
+        column.resolution_kwh,
+        step_m3,
+        CounterFormat([column.digit_kwh]),
+        CounterFormat([logged.step_m3]),
     )
 
 
 def _replay_with_readings(
-    name: str,
+    recording: Recording,
     track: Track,
     observers: Sequence[ReplayObserver],
     on_progress: Callable[[], None],
@@ -124,12 +148,28 @@ def _replay_with_readings(
     changes.require_none_between(matchers[0].paired_readings)
     volumes_m3, step_m3 = volume_readings or ([], 0.0)
 
-    def registers_of(matcher: RegisterMatcher) -> MeterRegisters:
-        paired = matcher.paired_readings
-        return MeterRegisters(name, paired, paired, dict(volumes_m3), matcher.resolution_kwh, step_m3)
+    name = register_name(recording, track.name)
+    volume_format = _counter_format(recording, track, "volume_m3", step_m3)
 
-    heat, *cooling = map(registers_of, matchers)
+    def registers_of(matcher: RegisterMatcher, key: str) -> MeterRegisters:
+        paired, step_kwh = matcher.paired_readings, matcher.resolution_kwh
+        energy_format = _counter_format(recording, track, key, step_kwh)
+        return MeterRegisters(name, paired, paired, dict(volumes_m3), step_kwh, step_m3, energy_format, volume_format)
+
+    heat, *cooling = map(registers_of, matchers, ("energy_kwh", "cooling_kwh"))
     return outcome, heat._replace(cooling_registers=cooling[0] if cooling else None)
+
+
+def _counter_format(recording: Recording, track: Track, key: str, step: float) -> CounterFormat:
+    """Return where a register may roll over: by the step of its readings, and by the reference meter's profile."""
+    setup = recording.latest_setup(track.name) if isinstance(recording, StoreRecording) else None
+    if setup and setup.reference:
+        channels = setup.also_logged | dict(zip(("energy_kwh", "volume_m3"), setup.reference_channels, strict=False))
+        if channel := channels.get(key):
+            profile = setup.profiles[setup.reference[0]]
+            unit_size, stated_range = UNITS[profile.all_channels[channel].unit].scale, profile.rollover(channel)
+            return CounterFormat([step, unit_size], [stated_range] if stated_range else [])
+    return CounterFormat([step])
 
 
 def _cooling_readings(recording: Recording, track: Track) -> RegisterSeries | None:
@@ -213,12 +253,17 @@ class RegisterColumnObserver:
         self.readings: list[PairedReading] = []
 
     @property
+    def digit_kwh(self) -> float:
+        """What the register's last digit is worth."""
+        return self._step * self._kwh_per_unit
+
+    @property
     def resolution_kwh(self) -> float:
         """The register's effective step.
 
         One fetched less often than the rows is as coarse as what it gains in between.
         """
-        return max(self._step * self._kwh_per_unit, self.held_kwh)
+        return max(self.digit_kwh, self.held_kwh)
 
     def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
         """Take the register's readings that a comparison needs from a batch of a log."""

@@ -49,6 +49,7 @@ class RowAnomalies:
         self.without_time = _LineTally()  # those without a time
         self.spikes = _LineTally()  # single rows of a very high flow
         self.resets = _LineTally()  # where a volume register falls or leaps
+        self.rollovers = _LineTally()  # where it rolls over
         self.row_count = self.footer_count = 0
         self.repeat_count = 0  # rows that repeat a time
         self.conflict_count = 0  # those of them that have other values
@@ -112,6 +113,8 @@ class RowAnomalies:
             )
         if 0 < self.spikes.count == self.high_flow_count <= max(2, self.row_count / 1000):
             yield f"the flow is over {_SPIKE_FACTOR} times its usual; look at {self.spikes.describe(self._files)}"
+        if self.rollovers.count:
+            yield f"the register rolls over at {self.rollovers.describe(self._files)}, and was unwrapped"
         if self.resets.count:
             yield (
                 f"the register falls or leaps at {self.resets.describe(self._files)}; "

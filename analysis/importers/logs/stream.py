@@ -71,7 +71,9 @@ class ChannelStream:
         if count_mode == "total":  # the next reading makes up for one that is lost
             frames = (frame.filter(pl.col("flow_m3h").is_finite()) for frame in frames)
         frames = self.gap_limit.add_limits(frames)
-        return volume_to_flow(frames, count_mode, self.gap_limit, self.anomalies) if count_mode else frames
+        if not count_mode:
+            return frames
+        return volume_to_flow(frames, count_mode, self.channels[0].unit.scale, self.gap_limit, self.anomalies)
 
     def _read_all_files(self) -> Iterator[pl.DataFrame]:
         for file_index, lead in enumerate(self.parts):
