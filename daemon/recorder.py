@@ -209,11 +209,11 @@ class Recorder:
     def _committed_point(self, store: Store, name: str) -> CommittedPoint | None:
         """Return a point as of this commit; before its first sample of this run, as the store has it."""
         if written := self._written.get(name):
-            return CommittedPoint(written.block, written.monotonic_ms)
+            return CommittedPoint(written.block, written.monotonic_ms, self._store_stamp)
         if name in self.latest:
             return self.latest[name]
         block = store.latest_block(name)
-        return CommittedPoint(block, None) if block else None
+        return CommittedPoint(block, None, self._store_stamp) if block else None
 
     def _reload_if_edited(self, store: Store) -> None:
         """Read the blocks in memory again if a salvage, a clock step or a correction may have changed them."""

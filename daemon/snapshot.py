@@ -33,6 +33,7 @@ class CommittedPoint(NamedTuple):
 
     block: Block
     monotonic_ms: int | None  # of its last poll; None if that was before this run
+    edit_stamp: tuple[int, str]  # changes when the store is salvaged, or its past is edited
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class DaemonSnapshot:
         """
         if point not in self.latest:
             return None
-        block, monotonic_ms = self.latest[point]
+        block, monotonic_ms, _ = self.latest[point]
         if monotonic_ms is None:
             poll_age_s = (self.now_ms - block.end_ms) / 1000
             is_old = True

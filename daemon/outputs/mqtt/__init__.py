@@ -2,6 +2,7 @@
 
 The `MqttPublisher` is a thread that keeps a `BrokerConnection`, and `messages` says what goes to which topic. The
 broker retains the messages, and nothing queues while it is away. A `TwinDetector` notices another box under our name.
+The `Counters` give Home Assistant totals that never fall.
 """
 
 from collections.abc import Iterator

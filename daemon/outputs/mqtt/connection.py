@@ -80,6 +80,24 @@ class BrokerConnection:
         self._client.message_callback_add(topic, on_message)
         self._client.subscribe(topic)
 
+    def fetch_retained(self, topic_filter: str, on_message: Callable[[str, bytes], None]) -> None:
+        """Pass the topic and the payload of each retained message that matches to `on_message`, as the loop runs.
+
+        A broker works in order, so they have come once it has acknowledged a message that is published after this.
+        """
+
+        def on_retained(_client: Client, _data: Any, message: MQTTMessage) -> None:
+            if message.retain:
+                on_message(message.topic, bytes(message.payload))
+
+        self._client.message_callback_add(topic_filter, on_retained)
+        self._client.subscribe(topic_filter)
+
+    def unsubscribe(self, topic_filter: str) -> None:
+        """End a subscription."""
+        self._client.unsubscribe(topic_filter)
+        self._client.message_callback_remove(topic_filter)
+
     def run_loop(self, duration_s: float) -> None:
         """Send and receive for this long. Raises Failure if the connection is lost."""
         until_s = time.monotonic() + duration_s

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import Any
 from urllib.parse import quote
 
@@ -11,9 +11,10 @@ from ....config import MqttSettings, Site, format_iso
 from ....storage.accounting import AccountCache, figure_values
 from ....storage.store import Store
 from ...snapshot import DaemonSnapshot
+from .counters import COUNTER_FIELDS, Counters, PublishedCounters
 
-# For Home Assistant: each field's name, unit, device class and state class. A correction may lower a total,
-# which "total_increasing" would take for a new meter.
+# For Home Assistant: each field's name, unit, device class and state class. For a total it gets the counter,
+# and "total" with `last_reset` tells it of a new store exactly, where "total_increasing" would guess.
 _SENSORS = {
     "heat_kwh": ("Heat", "kWh", "energy", "total"),
     "cooling_kwh": ("Cooling", "kWh", "energy", "total"),
@@ -46,13 +47,21 @@ def _to_json(document: dict[str, Any]) -> str:
     return json.dumps(document, ensure_ascii=False, separators=(",", ":"))
 
 
-def state_messages(settings: MqttSettings, snapshot: DaemonSnapshot) -> Iterator[tuple[str, str]]:
-    """Yield a message with the latest values and totals of each point that has any."""
+def follow_totals(settings: MqttSettings, snapshot: DaemonSnapshot, counters: Counters) -> dict[str, PublishedCounters]:
+    """Advance the counters to the snapshot's totals, and return them by point."""
+    return {
+        name: counters.follow(topic(settings, snapshot.site, name, "state"), point, snapshot.started_ms)
+        for name, point in snapshot.latest.items()
+        if name in snapshot.site.points
+    }
+
+
+def state_messages(settings: MqttSettings, snapshot: DaemonSnapshot, counters: Counters) -> Iterator[tuple[str, str]]:
+    """Yield a message with the latest values, totals and counters of each point that has any."""
     site = snapshot.site
-    started = None if snapshot.started_ms is None else format_iso(snapshot.started_ms)
-    for name in site.points:
+    for name, published in follow_totals(settings, snapshot, counters).items():
         if state := snapshot.point_state(name):
-            head = {"site": site.general.name, "point": name, "last_reset": started}
+            head = {"site": site.general.name, "point": name, **published.as_fields()}
             yield topic(settings, site, name, "state"), _to_json(head | state)
 
 
@@ -75,7 +84,9 @@ def period_messages(settings: MqttSettings, site: Site, store: Store) -> Iterato
                 yield topic(settings, site, name, span), _to_json(head | values)
 
 
-def discovery_messages(settings: MqttSettings, site: Site, has_reset: bool) -> Iterator[tuple[str, str]]:
+def discovery_messages(
+    settings: MqttSettings, site: Site, points_with_reset: Container[str]
+) -> Iterator[tuple[str, str]]:
     """Yield the messages from which Home Assistant sets up each point's sensors, if the site file asks for them.
 
     Home Assistant counts a whole total anew when `last_reset` changes, also when it first appears.
@@ -90,7 +101,7 @@ def discovery_messages(settings: MqttSettings, site: Site, has_reset: bool) -> I
                 "name": name,
                 "unique_id": f"{node}_{field}",
                 "state_topic": topic(settings, site, point, "state"),
-                "value_template": f"{{{{ value_json.{field} }}}}",  # null gives "unknown"
+                "value_template": f"{{{{ value_json.{COUNTER_FIELDS.get(field, field)} }}}}",  # null gives "unknown"
                 "unit_of_measurement": unit,
                 "device_class": device_class,
                 "state_class": state_class,
@@ -98,6 +109,6 @@ def discovery_messages(settings: MqttSettings, site: Site, has_reset: bool) -> I
                 "device": device,
                 "origin": {"name": "heatclamp"},
             }
-            if has_reset and state_class == "total":
+            if point in points_with_reset and state_class == "total":
                 config["last_reset_value_template"] = "{{ value_json.last_reset }}"
             yield f"{settings.discovery_prefix}/sensor/{node}/{field}/config", _to_json(config)

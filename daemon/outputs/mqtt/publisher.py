@@ -19,10 +19,12 @@ from ....storage.store import read_store
 from ...snapshot import DaemonSnapshot, TakeSnapshot
 from . import messages
 from .connection import LOOP_DURATION_S, BrokerConnection
+from .counters import Counters
 from .twins import TwinDetector
 
 TOPICS_FILE = "mqtt-topics.json"  # the topics that the broker retains of ours
 _FIRST_WAIT_S, _MAX_WAIT_S = 0.5, 30.0
+_RECALL_TIMEOUT_S = 5.0  # for the broker to hand back the states that it retains
 _ACK_INTERVAL_S = 30.0  # this often the states need an acknowledgement, which shows that the broker takes them
 
 
@@ -32,6 +34,7 @@ class MqttPublisher:
     def __init__(self, settings: MqttSettings, snapshot: TakeSnapshot, alarms: Alarms) -> None:
         self._settings, self._snapshot, self._alarms = settings, snapshot, alarms
         self._twin_detector = TwinDetector()
+        self._counters = Counters(snapshot().site.state_dir)
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, name="mqtt", daemon=True)
 
@@ -63,6 +66,7 @@ class MqttPublisher:
                 has_lasted = time.monotonic() - began_s > _MAX_WAIT_S
                 attempts = 1 if has_lasted else attempts + 1
                 self._stopping.wait(backoff_s(attempts, _FIRST_WAIT_S, _MAX_WAIT_S))
+        self._counters.save()
 
     def _update_alarm(self, failure: Failure | None) -> None:
         if failure:
@@ -79,6 +83,7 @@ class MqttPublisher:
         box_topic = messages.topic(self._settings, site, "box")
         sent: dict[str, str] = {}  # by topic, the last text of those that go out only when they change
         pending = {status_topic: "online"}
+        self._recall_counters(broker, site)
         states_due_s = ack_due_s = 0.0
         seen_site = seen_stamp = None
         self._current_topics = set[str]()
@@ -107,16 +112,28 @@ class MqttPublisher:
                     ack_due_s = now_s + _ACK_INTERVAL_S
                     # What the broker has refused is tried again, in case its rights have changed.
                     pending = {topic: sent.pop(topic) for topic in broker.refused_topics if topic in sent}
-                for topic, text in messages.state_messages(self._settings, snapshot):
+                for topic, text in messages.state_messages(self._settings, snapshot, self._counters):
                     broker.publish(topic, text, needs_ack=wants_ack)
+                self._counters.save_if_due(now_s)
             broker.run_loop(min(LOOP_DURATION_S, self._settings.interval_s))
             if broker.is_acknowledged:
                 self._update_alarm(broker.refusal)
+        self._counters.save()  # before the wait for the broker, which may outlast the time to stop
         broker.publish(status_topic, "offline")
         broker.wait_for_acks()
         if self._current_topics and broker.is_acknowledged:  # only now has the broker surely deleted the others
             self._save_topics(self._current_topics)
         broker.disconnect()
+
+    def _recall_counters(self, broker: BrokerConnection, site: Site) -> None:
+        """Read the counters from the states that the broker retains, before new states replace those."""
+        states_filter = f"{messages.topic(self._settings, site)}/+/state"
+        broker.fetch_retained(states_filter, self._counters.recall)
+        broker.publish(messages.topic(self._settings, site, "status"), "online")  # for its acknowledgement
+        until_s = time.monotonic() + _RECALL_TIMEOUT_S
+        while not (broker.is_acknowledged or self._stopping.is_set()) and time.monotonic() < until_s:
+            broker.run_loop(0.01)
+        broker.unsubscribe(states_filter)
 
     def _on_signature(self, text: str, site: Site) -> None:
         self._twin_detector.receive(text, time.monotonic())
@@ -130,7 +147,11 @@ class MqttPublisher:
         A topic that is no longer in use, as after a rename, gets an empty message, which deletes the retained one.
         """
         site = snapshot.site
-        texts = dict(messages.discovery_messages(self._settings, site, has_reset=snapshot.started_ms is not None))
+        resets = dict.fromkeys(site.points, snapshot.started_ms is not None)
+        for name, published in messages.follow_totals(self._settings, snapshot, self._counters).items():
+            resets[name] = published.last_reset is not None
+        points_with_reset = {name for name, has_reset in resets.items() if has_reset}
+        texts = dict(messages.discovery_messages(self._settings, site, points_with_reset))
         topics = set(texts)
         for name in site.points:
             topics |= {messages.topic(self._settings, site, name, leaf) for leaf in ("state", "hour", "day")}
