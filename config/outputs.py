@@ -62,6 +62,17 @@ def _check_network(text: str) -> str:
         raise ValueError('write an IP address or a network, as in "192.168.10.5" or "192.168.10.0/24"') from None
 
 
+def _check_origin(text: str) -> str:
+    """Return an origin as it goes into a header. No character that could end a value or a line gets through."""
+    label = "[A-Za-z0-9-]{1,63}"
+    match = re.fullmatch(rf"((?ai:https?)://{label}(?:\.{label}){{0,20}}(?::([0-9]{{1,5}}))?)/?", text.strip())
+    if not match or not 0 < int(match[2] or 1) <= 0xFFFF:
+        raise ValueError(
+            'not an origin; write the scheme, a name or an IPv4 address, and any port, as in "https://grafana.example.org:3000"'
+        )
+    return match[1].lower()
+
+
 def _check_alarm_kind(text: str) -> str:
     if (kind := text.strip().lower()) not in ALARM_KINDS:
         raise ValueError(f"there is no such alarm; {suggest_choices(kind, ALARM_KINDS)}")
@@ -159,6 +170,10 @@ class WebSettings(_ServerSettings):
 
     listen: str = "127.0.0.1:8750"
     token: SecretStr = SecretStr("")
+    # The origins whose pages may show the status page in a frame.
+    frame_ancestors: Annotated[tuple[Annotated[str, AfterValidator(_check_origin)], ...], _OneOrMore] = Field(
+        default=(), max_length=50
+    )
 
     def why_not_ready(self) -> str | None:
         if is_loopback(self.address[0]) or self.token:

@@ -39,11 +39,7 @@ _ACCEPT_INTERVAL_S = 0.02
 _CACHE_S, _SLOW_CACHE_S = 0.5, 2.0
 _SUMMARIES_WAIT_S = 0.5  # for summaries that are absent or old; after this, the status goes out without fresh ones
 _COMPRESS_ABOVE_CHARACTERS = 10_000
-_SECURITY_HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; "
-    "frame-ancestors 'none'",
-    "X-Content-Type-Options": "nosniff",
-}
+_CONTENT_POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:"
 # Malformed requests would each leave a traceback in the journal.
 logging.getLogger("aiohttp").setLevel(logging.CRITICAL)
 
@@ -85,6 +81,8 @@ class WebServer(ThreadedServer):
             self._slow_cache.close()
 
     def _application(self) -> web.Application:
+        security_headers = _security_headers(self._settings)
+
         @web.middleware
         async def middleware(
             request: web.Request, handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
@@ -100,7 +98,7 @@ class WebServer(ThreadedServer):
                     status=503, text="Too much is being asked at once", headers={"Retry-After": "2"}
                 )
             log.debug("status page: %s %r: %s", request.method, request.path[:200], response.status)
-            response.headers.update(_SECURITY_HEADERS)
+            response.headers.update(security_headers)
             response.force_close()  # so every request passes the rate-limited accept
             return response
 
@@ -241,6 +239,15 @@ class WebServer(ThreadedServer):
         if STORE.key() in alarms:
             state = "failing"
         return web.json_response({"status": state, "alarms": alarms}, status=503 if state == "failing" else 200)
+
+
+def _security_headers(settings: WebSettings) -> dict[str, str]:
+    """Return the headers of every response. X-Frame-Options is not among them, since it cannot list origins."""
+    ancestors = " ".join(settings.frame_ancestors) or "'none'"
+    return {
+        "Content-Security-Policy": f"{_CONTENT_POLICY}; frame-ancestors {ancestors}",
+        "X-Content-Type-Options": "nosniff",
+    }
 
 
 def _api_translator(request: web.Request) -> Translator:
