@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from ..common.disk import watch_disk
 from ..common.errors import InputError
 from ..common.toml_files import suggest_choices
 from ..config import load_site
@@ -31,7 +32,7 @@ def accept(
         if name not in site.devices:
             raise InputError(f"{config}: has no device {name}; {suggest_choices(name, site.devices)}")
     open_store = edit_store if apply else read_store
-    with open_store(site.state_dir) as store, store.transaction(write=apply):
+    with watch_disk(site.state_dir), open_store(site.state_dir) as store, store.transaction(write=apply):
         stored_devices = accounting.read_known_devices(store)
         names = devices or site.devices
         changed = {

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from ..common.disk import watch_disk
 from ..common.errors import InputError
 from ..config import Site, Window, format_iso, is_daemon_running, load_site, parse_window, to_datetime
 from ..models import Totals
@@ -61,7 +62,7 @@ def correct(
     setup = site.point(point)
     window = parse_window(period, start, end, site.general.timezone)
     open_store = edit_store if apply else read_store
-    with open_store(site.state_dir) as store, progress_bar("Recomputing") as show_progress:
+    with watch_disk(site.state_dir), open_store(site.state_dir) as store, progress_bar("Recomputing") as show_progress:
         correction = plan_correction(store, setup, *window, show_progress)
         periods = [(old, new) for old, new in correction.period_changes(store) if old.start_ms < correction.end_ms]
         warnings = correction.warnings(store)

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from ..analysis.recordings import open_store_recording
+from ..common.disk import watch_disk
 from ..common.errors import Failure, InputError
 from ..config import DAY_MS, Window, format_iso, is_daemon_running, load_site, parse_window
 from ..storage.archives import is_moved_state_dir
@@ -41,7 +42,11 @@ def resend(
     if offset and not source:
         raise InputError("--offset is for an archive; the daemon would go on sending this store with its own times")
     scope = None
-    with closing(InfluxClient(site.influx)) as influx, progress_bar("Sending") as show_progress:
+    with (
+        watch_disk(site.state_dir),
+        closing(InfluxClient(site.influx)) as influx,
+        progress_bar("Sending") as show_progress,
+    ):
         resender = Resender(influx, echo_err)
         if rejected:
             with edit_store(site.state_dir) as writable:

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from ..analysis.recordings import open_store_recording, select_points
+from ..common.disk import watch_disk
 from ..common.errors import Failure, InputError
 from ..config import format_iso, load_site, parse_window
 from ..models.rounding import format_energy
@@ -108,7 +109,7 @@ def settle(
 def _open_store_to_settle(archive: Path | None, state_dir: Path, is_writable: bool) -> Iterator[Store]:
     """Open the site's store or an archive. An archive never changes, so the decision goes into a temporary copy."""
     if archive is None:
-        with (edit_store if is_writable else read_store)(state_dir) as store:
+        with watch_disk(state_dir), (edit_store if is_writable else read_store)(state_dir) as store:
             yield store
         return
     with (

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from .disk import watch_disk
 from .errors import InputError
 
 _OTHER_FORMATS = (".doc", ".docx", ".odt", ".xls", ".xlsx", ".ods", ".csv", ".json", ".png", ".jpg", ".svg")
@@ -21,10 +22,11 @@ def atomic_write(path: Path, permissions_of: Path | None = None) -> Iterator[Pat
     temporary = path.with_name(f".{path.name}.{os.getpid()}.part")
     model = permissions_of.stat() if permissions_of and permissions_of.exists() else None
     try:
-        if model:
-            temporary.touch(0o600, exist_ok=False)
-        yield temporary
-        sync_to_disk(temporary)
+        with watch_disk(path.parent):
+            if model:
+                temporary.touch(0o600, exist_ok=False)
+            yield temporary
+            sync_to_disk(temporary)
         if model:
             with suppress(PermissionError):  # only root may give a file away
                 os.chown(temporary, model.st_uid, model.st_gid)

@@ -2,23 +2,28 @@
 
 import math
 import re
+import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from datetime import date, timedelta
 from decimal import Decimal
 from functools import cache, lru_cache
 from itertools import groupby
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
 from pydantic_core import to_json
 
+from ..common.disk import watch_disk
 from ..common.errors import InputError
 from ..config import DAY_MS, to_datetime
 from ..models.spec import Floats
 from .tables import Batch, Table, TableFormat
 
 if TYPE_CHECKING:
+    from xlsxwriter import Workbook
     from xlsxwriter.format import Format
     from xlsxwriter.worksheet import Worksheet
 
@@ -128,12 +133,10 @@ def write_xlsx(table: Table, form: TableFormat, file: BinaryIO) -> int:
 
     A cell's time has no zone. So UTC is shown in its format, and local times get a last column with their offset.
     """
-    from xlsxwriter import Workbook  # the daemon loads it only for a download
-
     table = form.apply(table)
     first_time = next((name for name, kind in table.kinds.items() if kind == "time"), None)
     offset_of = first_time if form.zone and not form.columns else None
-    with Workbook(file, {"constant_memory": True}) as workbook:
+    with _open_workbook(file) as workbook:
         sheet = workbook.add_worksheet("heatclamp")
         writer = _CellWriter(sheet, cache(lambda pattern: workbook.add_format({"num_format": pattern})), form)
         headers: list[str] = [*table.kinds, "utc_offset"] if offset_of else list(table.kinds)
@@ -156,6 +159,62 @@ def write_xlsx(table: Table, form: TableFormat, file: BinaryIO) -> int:
                     if is_known:
                         write(count, column, value, cell_format)
     return count
+
+
+@contextmanager
+def _open_workbook(file: BinaryIO) -> Iterator["Workbook"]:
+    """Give a workbook whose rows wait in a temporary folder, and write it to the file unless an error ends the work."""
+    from xlsxwriter import Workbook  # the daemon loads it only for a download
+    from xlsxwriter.exceptions import FileCreateError
+
+    output: Any = _DetachableFile(file)
+    with tempfile.TemporaryDirectory(prefix="heatclamp-") as folder, watch_disk(Path(folder).parent):
+        workbook = Workbook(output, {"constant_memory": True, "tmpdir": folder})
+        try:
+            yield workbook
+            workbook.close()
+        except FileCreateError as error:
+            raise error.args[0] from None  # the OSError that it wraps
+        finally:
+            output.detach()
+
+
+class _DetachableFile:
+    """A stand-in for a file, which can be cut off from it.
+
+    After an error, xlsxwriter leaves its zip file open. That writes again when it is collected, and would print a
+    traceback if it still reached the full disk.
+    """
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file: BinaryIO | _NullFile = file
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._file, name)
+
+    def detach(self) -> None:
+        """Let all that is written from now on go nowhere."""
+        self._file = _NullFile()
+
+
+class _NullFile:
+    """A file that keeps only its position. Unlike those of `io`, it is not closed when it is collected."""
+
+    def __init__(self) -> None:
+        self._position = 0
+
+    def write(self, data: bytes) -> int:
+        self._position += len(data)
+        return len(data)
+
+    def seek(self, position: int) -> None:
+        self._position = position
+
+    def tell(self) -> int:
+        return self._position
+
+    def flush(self) -> None:
+        pass
 
 
 def require_fits_workbook(row_count: int) -> None:

@@ -11,6 +11,7 @@ from pathlib import Path
 import tomlkit
 
 from ...common.alarms import Alarms
+from ...common.disk import find_disk_problem, watch_disk
 from ...common.errors import Failure, InputError
 from ...common.files import check_output_path, sync_to_disk
 from ...config import Site, is_daemon_running, lock_state_dir, read_site_without_secrets
@@ -52,7 +53,7 @@ def finish_campaign(
         raise Failure(f"{site.state_dir}: {_DAEMON_IS_RUNNING}")
     if not site.state_dir.exists():
         raise _nothing_recorded_error(site)
-    with lock_state_dir(site.state_dir):
+    with lock_state_dir(site.state_dir), watch_disk(site.state_dir):
         file_swap.finish_swap(site.state_dir)
         _remove(_temporary_files(target))
         if target.exists():
@@ -144,16 +145,19 @@ def _write_and_read_back(site: Site, target: Path, now_ms: int, show_progress: _
     temporary_files = _temporary_files(target)
     unfinished_archive, store_copy = temporary_files[:2]
     try:
-        write_backup(site.state_dir, store_copy, show_progress)
-        with read_store(store_copy) as store:
-            write_archive(unfinished_archive, store, tomlkit.dumps(read_site_without_secrets(site.path)), now_ms)
-        manifest = check_archive(unfinished_archive)
-        unfinished_archive.rename(target)
-        sync_to_disk(target.parent)
+        with watch_disk(target.parent):
+            write_backup(site.state_dir, store_copy, show_progress)
+            site_text = tomlkit.dumps(read_site_without_secrets(site.path))
+            with read_store(store_copy) as store:
+                write_archive(unfinished_archive, store, site_text, now_ms)
+            manifest = check_archive(unfinished_archive)
+            unfinished_archive.rename(target)
+            sync_to_disk(target.parent)
     except (OSError, InputError) as error:
+        if problem := find_disk_problem(error):
+            raise Failure(f"{target}: {problem}. Nothing is lost") from None
         cause = getattr(error, "strerror", None) or "it does not read back as it was written"
-        remedy = "make room or use another medium, and run it again. Nothing is lost"
-        raise Failure(f"{target}: {cause}; {remedy}") from None
+        raise Failure(f"{target}: {cause}; use another medium, and run it again. Nothing is lost") from None
     finally:
         _remove(temporary_files)
     return manifest

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import polars as pl
 
+from ....common.disk import watch_disk
 from ...recordings import OutOfOrderError
 
 Item = TypeVar("Item")
@@ -34,7 +35,7 @@ def sorted_on_disk(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
 
     All are spooled to temporary files, and fetched back one range of time after the other.
     """
-    with tempfile.TemporaryDirectory(prefix="heatclamp-") as folder:
+    with tempfile.TemporaryDirectory(prefix="heatclamp-") as folder, watch_disk(Path(folder).parent):
         paths, sampled_ms = [], []
         for frame in frames:
             if len(frame):
