@@ -10,7 +10,7 @@ from ..common.errors import InputError
 from ..config import load_site
 from ..models.rounding import format_count
 from ..storage.accounting import event_status
-from ..storage.recovery import restore_store
+from ..storage.recovery import find_backup_damage, restore_store
 from .common import JsonOption, SiteOption, echo, print_json
 
 
@@ -32,16 +32,22 @@ def restore(
         raise InputError("--replace needs the backup that is to take the store's place; name it")
     site = load_site(config)
     result = restore_store(site, backup, is_replacing, int(time.time() * 1000), lambda _: None)
+    damage = backup and find_backup_damage(backup)
+    warnings = [f"{damage}, so only what can be read of it counts"] if damage else []
     if as_json:
         losses = [event_status(event) for event in result.losses] if result else []
-        print_json({"changed": result is not None, "kept_as": result and result.kept_as, "gone": losses})
+        print_json(
+            {"changed": result is not None, "kept_as": result and result.kept_as, "gone": losses, "warnings": warnings}
+        )
     elif result is None:
         echo("The store is sound, so nothing was changed.")
         if backup:
             echo("It is at least as new as the backup. To go back to the backup all the same, add --replace.")
+        for warning in warnings:
+            echo(f"Warning: {warning}")
     else:
         echo(f"Rebuilt the store in {site.state_dir}, with {format_count(result.point_count, 'point')}.")
         if result.kept_as:
             echo(f"The old file is kept there as {result.kept_as}.")
-        for line in [f"Warning: {event}" for event in result.losses] or ["No sample is lost."]:
+        for line in [f"Warning: {text}" for text in (*warnings, *result.losses)] or ["No sample is lost."]:
             echo(line)

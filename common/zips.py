@@ -1,8 +1,12 @@
 """Unpacking zip files, within limits that a hostile or broken one cannot get past."""
 
-import shutil
+import errno
+import lzma
+import struct
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from .errors import InputError
@@ -11,7 +15,26 @@ MAX_FILES = 2000
 MAX_UNPACKED_BYTES = 20 * 2**30
 _MAX_COMPRESSION_RATIO = 500  # the most repetitive logs reach 100
 _ALWAYS_ALLOWED_BYTES = 2**26  # whatever the ratio
-ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, UnicodeError)  # damaged or encrypted
+_CHUNK_BYTES = 2**16
+# What zipfile and its decompressors raise for a file that is damaged or encrypted, beside some kinds of OSError.
+_FORMAT_ERRORS = (zlib.error, lzma.LZMAError, struct.error, EOFError, RuntimeError, ValueError, OverflowError)
+
+
+@contextmanager
+def detect_zip_damage() -> Iterator[None]:
+    """Turn all that reading a damaged or encrypted zip file may raise into `zipfile.BadZipFile`.
+
+    An OSError passes only if it is the medium's. Where bytes are lost, zipfile seeks to before the file's start, which
+    gives EINVAL. A flipped bit may choose bzip2, whose errors have no code.
+    """
+    try:
+        yield
+    except _FORMAT_ERRORS as error:
+        raise zipfile.BadZipFile from error
+    except OSError as error:
+        if error.errno in (None, errno.EINVAL):
+            raise zipfile.BadZipFile from error
+        raise
 
 
 def check_unpacked_size(
@@ -30,7 +53,14 @@ def check_unpacked_size(
     return size
 
 
+def read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[bytes]:
+    """Yield a member's content in pieces. Raises `zipfile.BadZipFile`."""
+    with detect_zip_damage(), archive.open(member) as packed:
+        while chunk := packed.read(_CHUNK_BYTES):
+            yield chunk
+
+
 def unpack_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, target: Path) -> None:
-    """Write one member to `target`, and never to its own name, which could point anywhere. Raises `ZIP_ERRORS`."""
-    with archive.open(member) as packed, target.open("wb") as unpacked:
-        shutil.copyfileobj(packed, unpacked)
+    """Write one member to `target`, and never to its own name, which could point anywhere. Raises `BadZipFile`."""
+    with target.open("wb") as unpacked:
+        unpacked.writelines(read_member(archive, member))

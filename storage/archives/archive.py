@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import struct
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ from pydantic import BaseModel, ValidationError
 
 from ...common.errors import InputError
 from ...common.files import file_sha256, sync_to_disk
-from ...common.zips import ZIP_ERRORS, check_unpacked_size, unpack_member
+from ...common.zips import check_unpacked_size, detect_zip_damage, read_member, unpack_member
 from ...config import format_iso
 from ...models import Totals
 from ..accounting import Account
@@ -24,6 +25,11 @@ SITE_FILE = "site.toml"
 _MANIFEST_KIND = "heatclamp archive"
 _KIND_WITHIN_BYTES = 200  # of the manifest's start
 _FIRST_NAME_WITHIN_BYTES = 64  # of a zip file's start
+_LAST_NAMES_WITHIN_BYTES = 1024  # of its end, where it lists its files
+# The header before each file in a zip file: its flags, and its CRC, packed size and size.
+_LOCAL_HEADER = struct.Struct("<6xH6xLLL")
+_IS_ENCRYPTED, _HAS_SIZES_BEHIND = 0x1, 0x8  # among the flags
+_SIZE_IS_ELSEWHERE = 0xFFFF_FFFF
 _MAX_MANIFEST_BYTES = 2**24
 _REMEDY = "use the archive as `heatclamp finish` wrote it"
 
@@ -108,48 +114,95 @@ def write_archive(path: Path, store: Store, site_text: str, now_ms: int) -> Mani
 
 
 def is_archive(path: Path) -> bool:
-    """Return whether a file is an archive, even one that is cut off or has lost a file."""
+    """Return whether a file is an archive, even one that is damaged or has lost a file."""
     try:
         if not path.is_file():
             return False
-        with zipfile.ZipFile(path) as archive:
-            members = _members_by_name(archive)
-            if STORE_FILE in members:
-                return True
-            if MANIFEST_FILE not in members:
-                return False
-            with archive.open(members[MANIFEST_FILE]) as manifest:
-                return _MANIFEST_KIND.encode() in manifest.read(_KIND_WITHIN_BYTES)
-    except ZIP_ERRORS:
-        with path.open("rb") as file:
-            head = file.read(_FIRST_NAME_WITHIN_BYTES)
-        return head.startswith(b"PK") and STORE_FILE.encode() in head
+        try:
+            return _lists_an_archives_files(path)
+        except zipfile.BadZipFile:
+            return _is_remnant_of_archive(path)
     except OSError:
         return False  # whatever reads the file next reports the error
+
+
+def _lists_an_archives_files(path: Path) -> bool:
+    with detect_zip_damage(), zipfile.ZipFile(path) as archive:
+        members = _members_by_name(archive)
+        if STORE_FILE in members:
+            return True
+        if MANIFEST_FILE not in members:
+            return _begins_as_archive(path)  # one flipped length hides all the names after it
+        with archive.open(members[MANIFEST_FILE]) as manifest:
+            return _MANIFEST_KIND.encode() in manifest.read(_KIND_WITHIN_BYTES)
+
+
+def _begins_as_archive(path: Path) -> bool:
+    with path.open("rb") as file:
+        head = file.read(_FIRST_NAME_WITHIN_BYTES)
+    return head.startswith(b"PK") and STORE_FILE.encode() in head
+
+
+def _is_remnant_of_archive(path: Path) -> bool:
+    """Return whether a broken zip file shows that it was an archive, or is too short to show anything."""
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        file.seek(max(size - _LAST_NAMES_WITHIN_BYTES, 0))
+        tail = file.read()
+    ends_as_archive = b"PK\1\2" in tail and STORE_FILE.encode() in tail
+    is_stub = size < _FIRST_NAME_WITHIN_BYTES and path.suffix.lower() == ".zip"
+    return ends_as_archive or is_stub or _begins_as_archive(path)
 
 
 def check_archive(path: Path, into: Path | None = None) -> Manifest:
     """Check every file of an archive against its manifest, and return that. Raises InputError.
 
-    With a folder as `into`, the files are also unpacked there.
+    With a folder as `into`, the files are also unpacked there. An OSError is a medium's, and not the archive's.
     """
-    with _report_unreadable(path, "its list of files"), zipfile.ZipFile(path) as archive:
+    with _report_damage(path, "its list of files"), detect_zip_damage():
+        archive = zipfile.ZipFile(path)
+    with archive:
+        _check_headers(path, archive)
         check_unpacked_size(path, path.stat().st_size, archive.infolist())
         members = _members_by_name(archive)
         for name in (MANIFEST_FILE, STORE_FILE, SITE_FILE):
             if name not in members:
-                raise InputError(f"{path}: {name} is missing from it; {_REMEDY}")
+                raise InputError(f"{path}: {name} is missing from it, so the archive is damaged or changed; {_REMEDY}")
         manifest = _read_manifest(path, archive, members[MANIFEST_FILE])
         for name in (STORE_FILE, SITE_FILE):
-            with _report_unreadable(path, name):
-                if into:
-                    unpack_member(archive, members[name], into / name)
-                with (into / name).open("rb") if into else archive.open(members[name]) as file:
-                    digest = hashlib.file_digest(file, "sha256").hexdigest()  # pyright: ignore[reportArgumentType]
+            with _report_damage(path, name):
+                digest = _member_sha256(archive, members[name], into and into / name)
             if manifest.files[name] != ManifestEntry(sha256=digest, bytes=members[name].file_size):
-                cause = f"{name} is not the file that {MANIFEST_FILE} lists, so one was changed"
+                cause = f"{name} is not the file that {MANIFEST_FILE} lists, so the archive is damaged or changed"
                 raise InputError(f"{path}: {cause}; {_REMEDY}")
     return manifest
+
+
+def _check_headers(path: Path, archive: zipfile.ZipFile) -> None:
+    """Compare the list of files with the header before each, so that damage is not taken for a size or a password."""
+    with _report_damage(path, "its list of files"), detect_zip_damage(), path.open("rb") as file:
+        for member in archive.infolist():
+            file.seek(member.header_offset)
+            flags, crc, packed_bytes, unpacked_bytes = _LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))
+            has_sizes = not (flags & _HAS_SIZES_BEHIND or _SIZE_IS_ELSEWHERE in (packed_bytes, unpacked_bytes))
+            if has_sizes and (crc, packed_bytes, unpacked_bytes) != (
+                member.CRC,
+                member.compress_size,
+                member.file_size,
+            ):
+                raise zipfile.BadZipFile
+            if flags & member.flag_bits & _IS_ENCRYPTED:
+                raise InputError(f"{path}: was packed again with a password; unpack it, and pack it without one")
+
+
+def _member_sha256(archive: zipfile.ZipFile, member: zipfile.ZipInfo, unpack_to: Path | None) -> str:
+    if unpack_to:
+        unpack_member(archive, member, unpack_to)
+        return file_sha256(unpack_to)
+    digest = hashlib.sha256()
+    for chunk in read_member(archive, member):
+        digest.update(chunk)
+    return digest.hexdigest()
 
 
 def changed_manifest_error(path: Path) -> InputError:
@@ -163,7 +216,7 @@ def _members_by_name(archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
 
 
 def _read_manifest(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Manifest:
-    with _report_unreadable(path, MANIFEST_FILE), archive.open(member) as file:
+    with _report_damage(path, MANIFEST_FILE), detect_zip_damage(), archive.open(member) as file:
         text = file.read(_MAX_MANIFEST_BYTES)
     try:
         document = json.loads(text)
@@ -178,9 +231,10 @@ def _read_manifest(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo
 
 
 @contextmanager
-def _report_unreadable(path: Path, part: str) -> Iterator[None]:
-    """Turn the errors of a broken zip file into an InputError that names this part of the archive."""
+def _report_damage(path: Path, part: str) -> Iterator[None]:
+    """Turn `zipfile.BadZipFile` into an InputError that names this part of the archive."""
     try:
         yield
-    except ZIP_ERRORS:
-        raise InputError(f"{path}: {part} is damaged, cut off or locked by a password; {_REMEDY}") from None
+    except zipfile.BadZipFile:
+        cause = f"the archive is damaged, cut off or incomplete, since {part} cannot be read"
+        raise InputError(f"{path}: {cause}; copy it again from the original, or use another copy") from None

@@ -31,10 +31,13 @@ def _holds_same_store(folder: Path, store: Store) -> bool:
 
 
 def is_store(path: Path) -> bool:
-    """Return whether a path is a state directory, a backup or an archive. An empty folder counts as the first."""
+    """Return whether a path is a state directory, a backup or an archive. An empty folder counts as the first.
+
+    A backup whose first bytes are damaged is known by its name.
+    """
     if path.is_dir():
         return (path / STORE_FILE).exists() or not any(path.glob("[!.]*"))
     if not (path.is_file() and os.access(path, os.R_OK)):
         return False  # whatever reads the file next reports the error
     with path.open("rb") as file:
-        return file.read(16).startswith(b"SQLite format 3") or is_archive(path)
+        return file.read(16).startswith(b"SQLite format 3") or path.suffix.lower() == ".sqlite" or is_archive(path)

@@ -5,10 +5,12 @@ import tempfile
 from collections import OrderedDict
 from pathlib import Path
 
+from ...common.disk import find_disk_problem, watch_disk
 from ...common.errors import Failure, InputError
 from ...config import Site
 from ..accounting import Account, close_all_periods
 from ..archives import SITE_FILE, changed_manifest_error, check_archive, is_archive, is_store
+from ..recovery import require_intact_backup
 from ..store import STORE_FILE, Store, create_store, read_store, shift_all_times
 from .customer_terms import CustomerTerms
 
@@ -46,10 +48,13 @@ class StoreSource:
         self._store: Store | None = None
         self._accounts: dict[str, Account] = {}
         self._location = path
+        if path.is_file() and not self.is_archive:
+            require_intact_backup(path)
         with contextlib.ExitStack() as stack:
             if self.is_archive or offset_ms or close_open_periods:
                 self._location = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="heatclamp-")))
-                self._make_copy(offset_ms, close_open_periods)
+                with watch_disk(self._location.parent):
+                    self._make_copy(offset_ms, close_open_periods)
             stack.callback(self.disconnect)
             # The latest blocks fix one moment's view. A long transaction would do that too, but would keep a running
             # daemon from resetting its WAL.
@@ -73,7 +78,7 @@ class StoreSource:
     def store(self) -> Store:
         """The connection to the store. Ask for it at each use, since it may have been closed and opened again."""
         if self._store is None:
-            self._store = read_store(self._location)
+            self._store = _open_store(self._location)
             self._store.periods.remember_decoded()
         self._limit.note_use(self)
         return self._store
@@ -105,11 +110,13 @@ class StoreSource:
             if self.is_archive:
                 self._unpack(folder)
             else:
-                with read_store(self.path) as store:
+                with _open_store(self.path) as store:
                     store.copy_to(folder / STORE_FILE)
         except OSError as error:
-            remedy = "make room there, or name another folder in TMPDIR"
-            raise Failure(f"{self.path}: cannot be unpacked in {folder.parent} ({error.strerror}); {remedy}") from None
+            if find_disk_problem(error):
+                raise
+            cause = f"cannot be read and unpacked to {folder.parent} ({error.strerror or error})"
+            raise Failure(f"{self.path}: {cause}; check both media") from None
         if offset_ms or close_open_periods:
             with create_store(folder) as store, store.transaction():
                 if offset_ms:
@@ -125,3 +132,9 @@ class StoreSource:
             self.terms = CustomerTerms.from_archived_file(folder / SITE_FILE)
         except InputError as error:
             raise InputError(str(error).replace(str(folder), str(self.path))) from None
+
+
+def _open_store(path: Path) -> Store:
+    """Open a store for reading. Even that takes room on its disk, for SQLite's index of the write-ahead log."""
+    with watch_disk(path.parent if path.is_file() else path):
+        return read_store(path)

@@ -8,7 +8,15 @@ snapshot, and keeps the old file under another name. `salvage.py` gathers the ro
 and samples together again, and `holes.py` accounts for the energy of lost samples. Each loss goes into the journal.
 """
 
-from .backups import restore_store, write_backup
+from .backups import find_backup_damage, require_intact_backup, restore_store, write_backup
 from .connections import SALVAGE_REMEDY, StoreConnections, indicates_damage
 
-__all__ = ["SALVAGE_REMEDY", "StoreConnections", "indicates_damage", "restore_store", "write_backup"]
+__all__ = [
+    "SALVAGE_REMEDY",
+    "StoreConnections",
+    "find_backup_damage",
+    "indicates_damage",
+    "require_intact_backup",
+    "restore_store",
+    "write_backup",
+]

@@ -5,8 +5,10 @@ import sqlite3
 from collections.abc import Callable
 from pathlib import Path
 
+from ...common.disk import find_disk_problem, watch_disk
 from ...common.errors import Failure, InputError
 from ...common.files import sync_to_disk
+from ...common.log import error_chain
 from ...config import Site, lock_state_dir
 from ..store import (
     FORMAT_VERSION,
@@ -15,18 +17,24 @@ from ..store import (
     RecoveredRows,
     Store,
     TotalsSnapshot,
+    UnsupportedStoreError,
     check_rows,
     check_structure,
     create_store,
     file_swap,
+    read_header,
     read_store,
     read_totals_snapshot,
     recover_rows,
     require_supported_store,
     write_totals_snapshot,
 )
-from .connections import SALVAGE_REMEDY
+from .connections import SALVAGE_REMEDY, indicates_damage
 from .salvage import SalvageResult, salvage_store
+
+# Checking every row of a larger backup would hold up each command. Its rows are checked as they are read.
+_MAX_FULL_CHECK_BYTES = 64 * 2**20
+_COPY_AGAIN = "copy it again from the original"
 
 
 def check_store(store: Store, show_progress: Callable[[float], None]) -> None:
@@ -43,27 +51,79 @@ def check_store(store: Store, show_progress: Callable[[float], None]) -> None:
 
 def write_backup(state_dir: Path, path: Path, show_progress: Callable[[float], None]) -> None:
     """Copy the store to a file and check the copy, so that a fault of either medium shows. A daemon may be running."""
-    with read_store(state_dir) as store:
+    with watch_disk(state_dir), read_store(state_dir) as store:
         try:
-            store.copy_to(path)
-            sync_to_disk(path)
-            with read_store(path) as copy:
-                check_store(copy, show_progress)
+            with watch_disk(path.parent):
+                store.copy_to(path)
+                sync_to_disk(path)
+                with read_store(path) as copy:
+                    check_store(copy, show_progress)
         except (sqlite3.DatabaseError, InputError) as error:
+            if problem := find_disk_problem(error):
+                raise Failure(f"no copy could be written, since {problem}") from None
             if not _is_intact(state_dir, show_progress):
                 raise Failure(f"{store.path} is damaged ({error}), so no backup was made; {SALVAGE_REMEDY}") from None
-            raise Failure(
-                f"no sound copy could be written to {path.parent} ({error}); make room, or use another medium"
-            ) from None
+            raise Failure(f"no sound copy could be written to {path.parent} ({error}); use another medium") from None
 
 
 def _is_intact(source: Path, show_progress: Callable[[float], None] = lambda _: None) -> bool:
+    """Tell whether a store passes every check. If a full disk keeps it from being opened, that error is raised."""
     try:
-        with read_store(source) as store:
+        with watch_disk(source.parent if source.is_file() else source), read_store(source) as store:
             check_store(store, show_progress)
-    except (sqlite3.DatabaseError, InputError):
+    except (sqlite3.DatabaseError, InputError) as error:
+        if find_disk_problem(error):
+            raise
         return False
     return True
+
+
+def find_backup_damage(path: Path) -> str | None:
+    """Return a sentence that names a backup as damaged and says how that shows, or None if no damage is seen.
+
+    A live store's file passes, since a part of it may be in its write-ahead log.
+    """
+    header, size_bytes = read_header(path), path.stat().st_size
+    if not header.is_valid:
+        sign = "its header is not that of a store" if size_bytes else "the file is empty"
+    elif not header.is_backup and path.with_name(f"{path.name}-wal").exists():
+        return None
+    elif header.stated_bytes not in (None, size_bytes):
+        sign = f"it has {size_bytes} bytes, and its header states {header.stated_bytes}"
+    else:
+        sign = _find_damaged_content(path, checks_rows=size_bytes <= _MAX_FULL_CHECK_BYTES)
+    return sign and f"{path}: the backup is damaged ({sign})"
+
+
+def _find_damaged_content(path: Path, checks_rows: bool) -> str | None:
+    try:
+        with read_store(path) as store:
+            if checks_rows:
+                check_store(store, lambda _: None)
+    except (sqlite3.DatabaseError, InputError) as error:
+        # Whoever opens the backup next reports any other error.
+        return next((str(cause) for cause in error_chain(error) if indicates_damage(cause)), None)
+    return None
+
+
+def require_intact_backup(path: Path) -> None:
+    """Raise InputError if a backup is seen to be damaged, or is not one that this release can read."""
+    if damage := find_backup_damage(path):
+        raise InputError(f"{damage}; {_COPY_AGAIN}, or have `heatclamp restore` salvage it into an empty state_dir")
+    _require_supported_backup(path)
+
+
+def _require_supported_backup(path: Path) -> None:
+    try:
+        require_supported_store(path)
+    except UnsupportedStoreError as error:  # no checksum covers the header, so a flipped bit looks the same
+        raise UnsupportedStoreError(
+            f"{error}. If this release wrote it, the backup is damaged; {_COPY_AGAIN}"
+        ) from None
+
+
+def _looks_like_backup(path: Path) -> bool:
+    return path.suffix.lower() == ".sqlite" or read_header(path).is_valid
 
 
 def restore_store(
@@ -78,7 +138,7 @@ def restore_store(
     if backup:
         if not backup.is_file() or (store_path.exists() and backup.samefile(store_path)):
             raise InputError(f"{backup}: is no backup; name a file that `heatclamp backup` has written")
-        require_supported_store(backup)
+        _require_supported_backup(backup)
     # Such a snapshot proves that the file was a store that this release can read, whatever its header says now.
     is_known_to_be_ours = snapshot and snapshot.format <= FORMAT_VERSION
     if not is_known_to_be_ours:
@@ -86,8 +146,9 @@ def restore_store(
     if not (backup or store_path.exists() or snapshot):
         raise InputError(f"{site.state_dir}: holds no store to mend; name a backup")
 
-    with lock_state_dir(site.state_dir), contextlib.ExitStack() as files:
+    with lock_state_dir(site.state_dir), contextlib.ExitStack() as files, watch_disk(site.state_dir):
         file_swap.finish_swap(site.state_dir)
+        files.callback(file_swap.remove_temp_store, site.state_dir)  # after a failure, it would keep the disk full
         sources: list[RecoveredRows] = []
         if store_path.exists() and not is_replacing:
             sources.append(recover_rows(store_path, files, progress))
@@ -113,6 +174,8 @@ def _add_backup(
     The rows of two different stores must never be mixed, since their ids mean different things.
     """
     if not backup.setups:
+        if _looks_like_backup(path) and (damage := find_backup_damage(path)):
+            raise InputError(f"{damage}, and too little is left of it for a salvage; {_COPY_AGAIN}")
         raise InputError(f"{path}: holds no recording; name a file that `heatclamp backup` has written")
     non_empty = [source for source in sources if source.setups or source.indexed_blocks]
     present_origin = non_empty[0].origin if non_empty else None

@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
+from ....common.disk import watch_disk
 from ....common.errors import InputError
-from ....common.zips import MAX_FILES, ZIP_ERRORS, check_unpacked_size, unpack_member
+from ....common.zips import MAX_FILES, check_unpacked_size, detect_zip_damage, unpack_member
 
 MAX_DEPTH = 8
 _IGNORED_SUFFIXES = (".html", ".htm", ".toml", ".md", ".pdf", ".png", ".jpg", ".jpeg", ".svg", ".docx", ".ini")
@@ -100,8 +101,9 @@ class InputFiles:
                 self._unpacked_count += 1
                 target = Path(self._temporary_folder.name, str(self._unpacked_count))
                 try:
-                    unpack_member(archive, member, target)
-                except ZIP_ERRORS:
+                    with watch_disk(target.parent.parent):
+                        unpack_member(archive, member, target)
+                except zipfile.BadZipFile:
                     cause = "is damaged, locked by a password, or packed in a rare way"
                     raise InputError(f"{file.path}: {member.filename} {cause}; unpack it yourself") from None
                 yield InputFile(file.path / member.filename.lstrip("/"), target)
@@ -118,7 +120,7 @@ def _is_zip_of_files(path: Path) -> bool:
     if not read_magic_bytes(path).startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return False
     try:
-        with zipfile.ZipFile(path) as archive:
+        with detect_zip_damage(), zipfile.ZipFile(path) as archive:
             return not {"[Content_Types].xml", "mimetype"} & set(archive.namelist())
     except zipfile.BadZipFile:
         return False

@@ -42,6 +42,7 @@ class FileHeader(NamedTuple):
     is_valid: bool  # its fixed fields are as a store has them
     is_backup: bool  # a live store is in WAL mode, and a backup is not
     version: int  # of the store's format
+    stated_bytes: int | None  # the file's size, if the header vouches for one
 
 
 def read_header(path: Path) -> FileHeader:
@@ -62,7 +63,10 @@ def read_header(path: Path) -> FileHeader:
         and schema_format in (0, 4)
         and text_encoding in (0, 1)
     )
-    return FileHeader(is_valid, is_backup=is_valid and layout[0] == 1, version=user_version)
+    page_bytes, page_count = int.from_bytes(header[16:18]), int.from_bytes(header[28:32])
+    is_count_current = header[24:28] == header[92:96]  # the change counter, and its value when the count was written
+    stated_bytes = page_bytes * page_count if is_count_current and page_count and page_bytes > 1 else None
+    return FileHeader(is_valid, is_valid and layout[0] == 1, user_version, stated_bytes)
 
 
 class FilePages:
