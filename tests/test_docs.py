@@ -164,3 +164,9 @@ def test_the_commands_shown_run(tmp_path, monkeypatch, influxd, database):
             elif words[0] not in ("simulate", "demo"):  # the one is running, and the other has its own test
                 result = CliRunner().invoke(app, words)  # in this process, which is several times as quick
                 assert result.exit_code == 0, (line, result.exception, result.output)
+
+
+def test_the_example_of_a_max31865_warns_of_the_missing_driver():
+    section = page("devices.md").partition("## Sensors on the box")[2].partition("\n## ")[0]
+    assert "Raspberry Pi 5" in section
+    assert "`CONFIG_MAX31865`" in section
