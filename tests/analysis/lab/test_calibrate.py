@@ -8,7 +8,7 @@ from heatclamp.analysis.importers.tables import Worksheet
 from heatclamp.analysis.lab import Transmitter, read_transmitter_points
 from heatclamp.commissioning.checkup import check_site
 from heatclamp.config import load_site
-from heatclamp.daemon.outputs.web.views import live_status
+from heatclamp.daemon.outputs.web.views import SlowFigures, live_status
 from heatclamp.models import Sensor
 from heatclamp.models.instruments.pt100 import resistance_ohm, temperature_c
 from heatclamp.models.lab.pair_calibration import PairCalibration, fit_sensor
@@ -146,7 +146,7 @@ async def test_a_transmitters_lines_correct_its_channel_and_show_when_overdue(tm
         rig.devices["ai"].faults.raw = {"in1": 12_400}  # 15.75 indicated
         await wait_for_samples(site, 3)
         shown, findings = (
-            live_status(daemon.snapshot(), {}, Translator("en"))["points"]["p1"]["calibrations"],
+            live_status(daemon.snapshot(), SlowFigures(), Translator("en"))["points"]["p1"]["calibrations"],
             (await check_site(site)).findings,
         )
     assert stored_samples(site)[-1]["flow_m3h"] == pytest.approx(15)
