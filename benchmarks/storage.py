@@ -130,7 +130,7 @@ def bench_upgrade(folder: Path, _: Influxd) -> str:
     def is_done() -> bool:
         health.update(json.loads(fetch(f"http://127.0.0.1:{port}/api/status"))["health"])
         with contextlib.suppress(sqlite3.Error), read_store(path) as store:
-            return store.version == 3 and all(
+            return store.version >= 3 and all(
                 block.cumulative_count > counts[block.point] for block in store.latest_blocks()
             )
         return False

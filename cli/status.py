@@ -12,7 +12,7 @@ from ..common.errors import InputError
 from ..common.toml_files import suggest_choices
 from ..config import load_site
 from ..config.alarm_kinds import INFLUX_CONFLICT
-from ..models.rounding import format_with_u95
+from ..models.rounding import format_duration, format_with_u95
 from ..storage.accounting import PointStatus, read_status
 from ..storage.ledger import SettingsChange, point_problems, read_summaries
 from ..storage.store import SpaceEstimate
@@ -170,7 +170,10 @@ def totals_rows(totals: Mapping[str, Any], is_corrected: bool = False) -> list[t
         texts["volume"] += f", and {totals['reverse_volume_m3']:.3f} m³ backwards"
     invalid = f", {totals['invalid_samples']} invalid" if totals.get("invalid_samples") else ""
     rows = [(TOTAL_LABELS[name], text) for name, text in texts.items()]
-    return [*rows, ("Samples", f"{totals['samples']} valid{invalid}")]
+    rows.append(("Samples", f"{totals['samples']} valid{invalid}"))
+    if voided_s := totals.get("voided_s"):
+        rows.append(("Voided", ", ".join(f"{format_duration(time_s)} as {flag}" for flag, time_s in voided_s.items())))
+    return rows
 
 
 def figure_rows(values: Mapping[str, Any], zone: str) -> list[tuple[str, str]]:

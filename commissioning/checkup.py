@@ -22,14 +22,23 @@ from ..config import NotifySettings, PointSetup, Records, Site, is_daemon_runnin
 from ..config.state_directory import ownership_problem
 from ..daemon.acquisition import BusSet
 from ..daemon.clock import Clock
-from ..daemon.inspection import RuleResult, inspect_bus, inspect_device, inspect_point, inspect_reference
+from ..daemon.inspection import (
+    RuleResult,
+    inspect_battery,
+    inspect_bus,
+    inspect_device,
+    inspect_point,
+    inspect_reference,
+    inspect_unread_registers,
+)
 from ..daemon.outputs import Finding, Level, import_output_package
 from ..devices.bus import Device, DeviceReading
 from ..devices.channel_values import ChannelValue, decode_channels
 from ..devices.device_info import DeviceInfo
-from ..devices.diagnosis import find_working_settings
+from ..devices.diagnosis import find_working_framing, find_working_settings, hint_for_failure
 from ..devices.link import SocketAddress
-from ..devices.readings import Fault
+from ..devices.modbus import GatewayError
+from ..devices.readings import Fault, ReadError
 from ..models import FLAGS, Results, Samples, State, flag_names
 from ..models.assessment.load_case import Assessment, typical_load
 from ..models.assessment.premises import contact_advice
@@ -148,22 +157,38 @@ class _DeviceSurvey:
                 reading = await self._poll_like_daemon(name, reading)
             self.readings[name] = reading
 
-            working_settings = None
+            advice = None
             error = reading.error or first_error
-            if error and error.fault in _NO_ANSWER_FAULTS and failed_diagnoses < _MAX_FAILED_DIAGNOSES:
-                channels = self._polled_channels.get(name, list(device.profile.channels))
-                working_settings = await find_working_settings(
-                    device.bus, partial(self._buses.make_device, name, channels)
-                )
-                if working_settings is None:
-                    failed_diagnoses += 1
-            _check_device(self._checkup, self._site, name, device, reading, working_settings)
+            is_diagnosed = bool(error and error.fault in _NO_ANSWER_FAULTS and failed_diagnoses < _MAX_FAILED_DIAGNOSES)
+            if error and is_diagnosed:
+                advice = await self._diagnose(name, device, error, has_answered=not reading.error)
+                failed_diagnoses += advice is None
+            _check_device(self._checkup, self._site, name, device, reading, advice, is_diagnosed)
             self.device_infos[name] = device.info
 
             if name in self._counter_waits_s and not reading.error:
                 counter = self._buses.make_device(name, self._polled_channels[name])
                 await asyncio.sleep(self._counter_waits_s[name])
                 self.counter_readings[name] = reading, await counter.read()
+
+    async def _diagnose(self, name: str, device: Device, error: ReadError, has_answered: bool) -> str | None:
+        """Try a device that has failed to answer with other settings. Return the advice, or None if nothing helps."""
+        settings = self._site.devices[name]
+        new_device = partial(
+            self._buses.make_device, name, self._polled_channels.get(name, list(device.profile.channels))
+        )
+        working_settings = await find_working_settings(device.bus, new_device)
+        if working_settings == "":
+            hint = f"If it misses its first request after another unit's, set pause_s in buses.{settings.bus}"
+            return f"It answers at a second try. {hint}"
+        if working_settings:
+            return f"It answers with {working_settings}; set that in buses.{settings.bus}"
+        is_framing_right = has_answered or isinstance(error, GatewayError)
+        if not is_framing_right and (framing := await find_working_framing(device.bus, new_device)):
+            is_alone = sum(other.bus == settings.bus for other in self._site.devices.values()) == 1
+            table = f"devices.{name}" if settings.framing or not is_alone else f"buses.{settings.bus}"
+            return f'It answers with framing = "{framing}"; set that in {table}'
+        return None
 
     async def _poll_like_daemon(self, name: str, full_reading: DeviceReading) -> DeviceReading:
         """Time a poll of only the channels that the daemon reads, and return the full reading updated with it.
@@ -198,7 +223,7 @@ class LivePointCheck:
         self._readings = {name: await device.read() for name, device in self._devices.items()}
         self.setup = self.setup.with_device_info({name: device.info for name, device in self._devices.items()})
         self.errors = [
-            ". ".join(filter(None, (str(reading.error), self.setup.profiles[name].hint)))
+            ". ".join(filter(None, (str(reading.error), hint_for_failure(self._devices[name], reading.error))))
             for name, reading in self._readings.items()
             if reading.error
         ]
@@ -217,23 +242,29 @@ class LivePointCheck:
 
 
 def _check_device(
-    checkup: Checkup, site: Site, name: str, device: Device, reading: DeviceReading, working_settings: str | None
+    checkup: Checkup,
+    site: Site,
+    name: str,
+    device: Device,
+    reading: DeviceReading,
+    advice: str | None,
+    is_diagnosed: bool,
 ) -> None:
     """Add the findings on one device.
 
-    `working_settings` are the bus settings with which it answered after it had failed to. They are empty if a second
-    try was enough, and None if nothing helped or nothing was tried.
+    `advice` names the settings with which it answered after it had failed to. `is_diagnosed` says that any were tried.
     """
     subject = f"device {name}"
     bus = site.devices[name].bus
-    advice = _bus_advice(bus, working_settings)
     if error := reading.error:
         if advice:
             remedies = [advice]
         elif error.fault is Fault.LINK_DOWN or error.has_remedy:
             remedies = []
+        elif error.fault is Fault.REFUSED:
+            remedies = [hint_for_failure(device, error)]
         else:
-            remedies = [FLAGS[error.fault.name.lower()].remedy, device.profile.hint]
+            remedies = [FLAGS[error.fault.name.lower()].remedy, hint_for_failure(device, error, is_diagnosed)]
         if is_daemon_running(site.state_dir) and isinstance(site.buses[bus].address, SocketAddress):
             remedies.append("The daemon is running, and some gateways serve only one client")
         checkup.add("failure", subject, ". ".join(filter(None, [str(error), *remedies])))
@@ -242,19 +273,12 @@ def _check_device(
         checkup.add("warning", subject, f"it has missed a request. {advice}")
     checkup.channels[name] = decode_channels(device.profile, reading.fields, list(device.profile.all_channels))
     results = list(inspect_device(site, name, device, reading))
-    checkup.add_results("device", results)
+    checkup.add_results("device", [*results, *inspect_unread_registers(name, device), *inspect_battery(site, name)])
     if not any(result.level == "failure" for result in results):
         signal_channels = {rule.when for rule in device.profile.rules if rule.is_about_signal_quality}
         values = (checkup.channels[name][channel].value for channel in signal_channels)
         quality = "".join(f", signal quality {value:g}" for value in values if value is not None)
         checkup.add("ok", subject, f"answers as {device.profile.name}{quality}")
-
-
-def _bus_advice(bus: str, working_settings: str | None) -> str | None:
-    if working_settings == "":
-        hint = f"If it misses its first request after another unit's, set pause_s in buses.{bus}"
-        return f"It answers at a second try. {hint}"
-    return working_settings and f"It answers with {working_settings}; set that in buses.{bus}"
 
 
 def _check_identities(checkup: Checkup, site: Site, device_infos: dict[str, DeviceInfo]) -> dict[str, list[str]]:
@@ -335,7 +359,7 @@ def _check_point(
     has_failed_device = any(readings[device].error for device in setup.fields)
     for name in live.flags:
         flag = FLAGS[name]
-        has_device_finding = name in ("no_reply", "bad_reply") and has_failed_device
+        has_device_finding = name == "refused" or (name in ("no_reply", "bad_reply") and has_failed_device)
         advice = "See its devices" if has_device_finding else flag.remedy
         checkup.add("failure" if flag.voids else "warning", subject, f"{name}: {flag.meaning}. {advice}")
     checkup.add_results("point", inspect_point(setup, int(time.time() * 1000)))

@@ -9,7 +9,7 @@ from typing import Self
 
 from ..common.errors import InputError
 from ..common.toml_files import toml_key, toml_string
-from ..devices.profile import Profile
+from ..devices.profile import BATTERY_INTERVAL_S, Profile
 from ..models.uncertainty.flow_terms import CAUTIOUS_ACCURACY_PERCENT, CAUTIOUS_RUN_D, CAUTIOUS_WALL_SHARE
 from ..models.uncertainty.pair_terms import CAUTIOUS_TOLERANCE
 from .settings import canonical_zone_name
@@ -100,6 +100,11 @@ def choose_channels(answers: Answers, meter: Profile, module: Profile | None) ->
     return flows[0], sensors[0], sensors[1]
 
 
+def needs_long_interval(meter: Profile, module: Profile | None) -> bool:
+    """Return whether a point reads a meter that may run on a battery."""
+    return meter.may_run_on_battery or bool(module and module.may_run_on_battery)
+
+
 def render_site_file(answers: Answers, meter: Profile, module: Profile | None) -> str:
     """Return the text of a first site file, with comments.
 
@@ -132,6 +137,9 @@ unit = {answers.temperature_unit}
         text = toml_string(value) if isinstance(value, str) else f"{value:g}"
         return f"{key} = {text}  # {meaning}{'; a cautious guess' if getattr(answers, key) is None else ''}"
 
+    interval = "interval_s = 1"
+    if needs_long_interval(meter, module):
+        interval = f"interval_s = {BATTERY_INTERVAL_S}  # each read costs a meter's battery; see what its manual allows"
     classes = '"calibrated", "AA", "A" or "B"'
     order = f"order = {toml_string(answers.order)}\n" if answers.order else ""
     reversed_line = "reversed = true  # the transducers are mounted against the flow\n" if answers.is_reversed else ""
@@ -171,7 +179,7 @@ profile = {toml_string(answers.profile)}
 unit = {answers.unit}
 {order}{module_table if module else ""}
 [points.{point}]
-interval_s = 1
+{interval}
 flow = {toml_string(f"clamp.{flow}")}
 supply = {toml_string(f"{thermometer}.{supply}")}
 return = {toml_string(f"{thermometer}.{return_}")}

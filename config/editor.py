@@ -10,8 +10,8 @@ import tomlkit
 
 from ..common.errors import InputError
 from ..common.toml_files import toml_key, toml_string
-from ..devices.profile import Profile
-from .answers import IMMERSED, Answers, choose_channels
+from ..devices.profile import BATTERY_INTERVAL_S, MIN_BATTERY_INTERVAL_S, Profile
+from .answers import IMMERSED, Answers, choose_channels, needs_long_interval
 from .site import Site
 
 KeyPath = tuple[str, ...]  # of a key or a table, from the top of the file
@@ -127,6 +127,9 @@ class SiteEditor:
             self.current_answers.temperature_profile,
         ):
             self._reassign_channels(document, answers, meter, module)
+            if needs_long_interval(meter, module) and self._settings.interval_s < MIN_BATTERY_INTERVAL_S:
+                point["interval_s"] = BATTERY_INTERVAL_S
+                point.pop("max_gap_s", None)  # its default follows the interval
         if answers.is_swapped:
             point["supply"], point["return"] = str(point["return"]), str(point["supply"])
             _swap_sensors(point)

@@ -76,6 +76,9 @@ class DeviceSettings(DeviceAccess):
     function: Literal[3, 4] | None = None
     max_registers: int | None = Field(default=None, ge=4, le=125)
     analog: dict[str, AnalogChannel] = Field(default_factory=dict)
+    # By channel, keys that override the profile's. A new name adds a channel.
+    channels: dict[str, dict[str, Any]] = Field(default_factory=dict, max_length=100)
+    mains_powered: bool = False  # an M-Bus or KMP meter that may be read as often as one likes
     signal_cutoff: float | None = Field(default=None, ge=0)  # under this the flow is void, as set in the meter
     kernel_name: str = Field(default="", max_length=100)  # on sysfs, what its file `name` must say
     reference_ohm: float | None = Field(default=None, ge=100, le=100_000)  # of a resistance converter

@@ -23,7 +23,7 @@ from ..models.edition import FIRST_EDITION, THIRD_EDITION
 from ..models.flags import FLAG_BITS, FLAGS
 from ..models.operation.balance import Kit
 from ..models.samples import OPTIONAL_COLUMNS
-from ..models.spec import Floats
+from ..models.spec import SLOWEST_RENEWAL_S, Floats, Spec
 from .settings import PointSettings
 
 Records = NDArray[np.void]
@@ -52,6 +52,16 @@ class BoreComparison(NamedTuple):
     def is_mismatch(self) -> bool:
         """Whether the difference is large enough to matter for the flow."""
         return abs(self.flow_error_percent) > _BORE_TOLERANCE_PERCENT
+
+
+def _renewal_s(profile: Profile) -> float:
+    """Return for how long a device may repeat its readings. One of unknown kind may be a gateway to a slow meter."""
+    return SLOWEST_RENEWAL_S if profile.renewal_s is None else profile.renewal_s
+
+
+def _not_stated(table: Spec, known: dict[str, Any]) -> dict[str, Any]:
+    """Return the known values for those keys of a table that the site file leaves open."""
+    return {key: value for key, value in known.items() if value is not None and getattr(table, key) is None}
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,28 +103,41 @@ class PointSetup:
 
     @cached_property
     def installation(self) -> Installation:
-        """The settings, completed with the channels' resolutions. What the site file states takes precedence."""
+        """The settings, completed with what is known of the channels. What the site file states takes precedence."""
         steps = {column: self.profiles[device].step(name) or 0 for column, (device, name) in self.sources.items()}
         steps |= {column: max(step, steps[column]) for column, step in self.steps.items() if column in steps}
         point = self.settings
         changes: dict[str, Any] = {}
         for side, sensor in (("supply", point.supply_sensor), ("return", point.return_sensor)):
+            profile = self._profile_of(f"{side}_channel")
             step_k = steps.get(f"t_{side}_c") or steps.get(f"r_{side}_ohm", 0) / (sensor.r0_ohm * sensor.a)
-            if step_k and sensor.step_k is None:
-                changes[f"{side}_sensor"] = sensor.model_copy(update={"step_k": step_k})
-        step_m3h = steps.get("flow_m3h") or 3.6 * steps.get("mass_flow_kg_s", 0)
-        if step_m3h and point.flow_meter.step_m3h is None:
-            changes["flow_meter"] = point.flow_meter.replace(step_m3h=step_m3h)
+            known = {
+                "step_k": step_k or None,
+                "renewal_s": _renewal_s(profile),
+                "fault_values_c": profile.fault_values_c,
+            }
+            changes[f"{side}_sensor"] = sensor.model_copy(update=_not_stated(sensor, known))
+
+        profile, step_m3h = (
+            self._profile_of("flow_channel"),
+            steps.get("flow_m3h") or 3.6 * steps.get("mass_flow_kg_s", 0),
+        )
+        known = {"step_m3h": step_m3h or None, "renewal_s": profile.renewal_s}
         if "volume_m3" in self.sources:
-            device, channel = self.sources["volume_m3"]
-            defaults = {"step_m3": steps["volume_m3"], "rollover_m3": self.profiles[device].rollover(channel)}
-            stated = point.flow_meter.model_dump(include=set(defaults), exclude_none=True)
-            changes["flow_meter"] = point.flow_meter.replace(**defaults | stated)
-        defaults = {"register_step_m3": steps.get("own_m3"), "register_step_kwh": steps.get("own_kwh")}
-        defaults["frozen_voids"] = not (step_m3h or point.flow_meter.step_m3h)
-        stated = point.checks.model_dump(include=set(defaults), exclude_none=True)
-        changes["checks"] = point.checks.replace(**defaults | stated)
+            known |= {"step_m3": steps["volume_m3"], "rollover_m3": profile.rollover(self.sources["volume_m3"][1])}
+        elif not point.checks.frozen_voids:  # which states that the flow always wavers
+            known["renewal_s"] = _renewal_s(profile)
+        changes["flow_meter"] = point.flow_meter.replace(**_not_stated(point.flow_meter, known))
+
+        known = {"register_step_m3": steps.get("own_m3"), "register_step_kwh": steps.get("own_kwh")}
+        known["frozen_voids"] = not (step_m3h or point.flow_meter.step_m3h)
+        changes["checks"] = point.checks.replace(**_not_stated(point.checks, known))
         return point.replace(**changes)
+
+    def _profile_of(self, role: str) -> Profile:
+        """Return the profile of the device that gives one of the channels in `_KIT_COLUMNS`."""
+        device, _ = next(self.sources[column] for column in _KIT_COLUMNS[role] if column in self.sources)
+        return self.profiles[device]
 
     @cached_property
     def meter(self) -> Meter:

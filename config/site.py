@@ -316,19 +316,28 @@ def _load_profiles(file: SiteFile, folder: Path) -> dict[str, Profile]:
             except InputError as error:
                 raise InputError(f"devices.{name}.profile: {error}") from None
         profile = loaded[device.profile]
+        if device.channels:
+            channels = profile.model_dump(exclude_defaults=True)["channels"]
+            channels |= {key: channels.get(key, {}) | table for key, table in device.channels.items()}
+            profile = _overridden(name, profile, {"channels": channels})
         overrides = device.model_dump(
             include={"order", "function", "max_registers", "analog", "kernel_name"}, exclude_defaults=True
         )
         overrides |= _hardware_overrides(f"devices.{name}", device, profile)
         if overrides:
-            try:
-                profile = profile.replace(**overrides)
-            except ValidationError as error:
-                raise explain_validation_error(f"devices.{name}", Profile, error) from None
+            profile = _overridden(name, profile, overrides)
         if profile.protocol != "fuji" and device.unit > 255:
             raise InputError(f"devices.{name}.unit: unit numbers go up to 255; check the device's address")
         profiles[name] = profile
     return profiles
+
+
+def _overridden(device: str, profile: Profile, overrides: dict[str, Any]) -> Profile:
+    """Return a profile with what a device's table overrides, or raise InputError."""
+    try:
+        return profile.replace(**overrides)
+    except ValidationError as error:
+        raise explain_validation_error(f"devices.{device}", Profile, error) from None
 
 
 def _hardware_overrides(key: str, device: DeviceSettings, profile: Profile) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from ..config import Site
 from ..config.alarm_kinds import DEVICE
 from ..devices.bus import Bus, Device, DeviceReading
 from ..devices.device_info import DeviceInfo
+from ..devices.diagnosis import hint_for_failure
 from ..devices.readings import FAULTS_WITH_VALUE, Fault
 from ..models import FLAGS
 from .clock import Clock
@@ -225,10 +226,15 @@ class Acquisition:
         if reading.error is None:
             self._alarms.clear(DEVICE, name)
             return
-        cause = str(reading.error)
-        if device.profile.hint and not (reading.error.fault is Fault.LINK_DOWN or reading.error.has_remedy):
-            cause += f". {device.profile.hint}"
-        remedy = FLAGS[reading.error.fault.name.lower()].remedy
+        error = reading.error
+        remedy = FLAGS[error.fault.name.lower()].remedy
+        advice = [hint_for_failure(device, error)]
+        if error.fault is Fault.NO_REPLY and not error.has_remedy:
+            if device.has_answered:
+                remedy = "It has answered before, so check its power and wiring"
+            elif device.framing:
+                advice.append("`heatclamp check` tries other framings and timeouts")
+        cause = ". ".join(filter(None, (str(error), *advice)))
         self._alarms.raise_alarm(DEVICE, cause, remedy, subject=name, message=cause)
 
 

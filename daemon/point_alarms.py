@@ -18,6 +18,7 @@ _REPORTED_ELSEWHERE_BITS = sum(
     FLAG_BITS[name]
     for name in ("link_down", "no_reply", "bad_reply", "clock_doubtful", "meter_status", "other_bore", "device_changed")
 )
+_REMARK_BITS = FLAG_BITS["steady_supply"] | FLAG_BITS["uneven_start"]  # healthy plants have these too
 _VISIBLE_WITHOUT_FLOW_BITS = sum(FLAG_BITS[name] for name, flag in FLAGS.items() if not flag.needs_flow)
 _LONG_AGO_S = -1e9  # on the monotonic clock
 
@@ -72,8 +73,7 @@ class FlagAlarms:
         """Raise and clear a point's alarms, given the results of one commit. `is_first` marks its first in this run."""
         present_bits = 0
         for results in batches:
-            present_bits |= int(np.bitwise_or.reduce(results.flags))
-        present_bits &= ~_REPORTED_ELSEWHERE_BITS
+            present_bits |= alarm_bits(results)
         if is_first:
             present_bits &= ~FLAG_BITS["counter_break"]  # a counter's first reading gives no flow
             self._active_bits[point] = _bits_of_alarms(self._alarms.active(), point)
@@ -85,6 +85,12 @@ class FlagAlarms:
         self._active_bits[point] |= present_bits
         for name in flag_names(present_bits):
             self._alarms.raise_alarm(FLAG_ALARMS[name], FLAG_ALARMS[name].meaning, subject=point)
+
+
+def alarm_bits(results: Results) -> int:
+    """Return the flags for which these results raise an alarm. A spike does only once it has proved to be one."""
+    bits = int(np.bitwise_or.reduce(results.flags)) & ~(_REPORTED_ELSEWHERE_BITS | _REMARK_BITS | FLAG_BITS["spike"])
+    return bits | FLAG_BITS["spike"] if results.rejected else bits
 
 
 def _bits_of_alarms(active: Mapping[str, str], point: str) -> int:

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 from ..common.backoff import backoff_s
 from ..common.log import log
 from .device_info import DeviceInfo, update_device_info
-from .link import DEFAULT_ACCESS, BusSettings, DeviceAccess, Link, UnansweredError
+from .link import DEFAULT_ACCESS, BusSettings, DeviceAccess, Framing, Link, UnansweredError
 from .modbus_driver import ModbusDriver
 from .profile import Profile
 from .quantity_drivers import FujiDriver, KmpDriver, MbusDriver
@@ -73,10 +73,11 @@ class Device:
     ) -> None:
         self.bus = bus
         self._unit = unit
-        self._access = access or DEFAULT_ACCESS
+        self.access = access or DEFAULT_ACCESS
         self.profile = profile
         self.driver = DRIVERS[profile.protocol](bus.link, unit, profile, names)
         self.latest: DeviceReading | None = None
+        self.has_answered = False  # at any time
         self.read_duration_s = 0.0  # how long its last good reading took
         # The kernel's sensors share no line of ours, so they are read side by side.
         self.lock = asyncio.Lock() if profile.protocol == "sysfs" else bus.lock
@@ -100,12 +101,13 @@ class Device:
         if self._wants_reset:
             self._wants_reset = False
             self.driver.reset()
-        self.bus.link.use_access(self._access)
+        self.bus.link.use_access(self.access)
         retried: set[Fault] = set()
         while True:
             try:
                 self.latest = DeviceReading(started_s, dict(await self.driver.read()))
                 self._failures = 0
+                self.has_answered = True
                 self.read_duration_s = time.monotonic() - started_s
                 self._update_info(self.latest.fields)
             except ReadError as error:
@@ -118,6 +120,13 @@ class Device:
                 self.latest = DeviceReading(started_s, fields, error.with_traceback(None))
                 self._back_off(error)
             return self.latest
+
+    @property
+    def framing(self) -> Framing | None:
+        """The Modbus framing in which it is asked, or None for another protocol."""
+        if self.profile.protocol != "modbus":
+            return None
+        return self.access.framing or self.bus.link.settings.modbus_framing
 
     @property
     def info(self) -> DeviceInfo:

@@ -6,7 +6,7 @@ from typing import Self
 
 from .channel_values import ChannelValue, decode_channels, is_rule_met
 from .profile import Channel, Profile
-from .readings import Fields
+from .readings import Fields, Quantity, ReadError
 
 SERIAL, CHIP = "serial", "chip"  # keys of an identity
 UNKNOWN_IDENTITY = "unknown"  # an identity's value if the device has no such register
@@ -20,8 +20,10 @@ class DeviceInfo:
     identity: Mapping[str, str] = field(default_factory=dict)  # who it is, and the settings that scale its readings
     complaints: Mapping[str, str] = field(default_factory=dict)  # each is worth an alarm
     remarks: Mapping[str, str] = field(default_factory=dict)  # each is only a line in `check`
+    refusals: Mapping[str, ReadError] = field(default_factory=dict)  # by channel: its answer in place of a value
+    unread_registers: Mapping[str, Quantity] = field(default_factory=dict)  # by record: those that no channel names
 
-    def with_entry(self, field_name: str, key: str, value: str | float | None) -> Self:
+    def with_entry(self, field_name: str, key: str, value: object) -> Self:
         """Return a copy with this entry in the field `field_name`, or without the entry if `value` is None.
 
         If that changes nothing, return this very object.

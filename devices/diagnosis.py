@@ -1,12 +1,47 @@
-"""The diagnosis of a silent device: try it again with a longer timeout and gaps, and name the setting that helps."""
+"""The diagnosis of a device that does not answer: try other settings, and give only the advice that can apply."""
 
 import math
 from collections.abc import Callable
 
 from .bus import Bus, Device
+from .link import Framing
+from .modbus import GatewayError
+from .profile import HintSituation
+from .readings import Fault, ReadError
 
 _GAPS_S = (0.02, 0.05, 0.1, 0.25)
 _TIMEOUT_FACTOR = 5
+
+
+def hint_for_failure(device: Device, error: ReadError, has_tried_framings: bool = False) -> str:
+    """Return the profile's hint if it can explain why a read has failed, or else an empty text.
+
+    The hints are about first settings, so none explains the silence of a device that has answered before.
+    """
+    if error.fault is Fault.REFUSED:
+        return "" if error.has_remedy else device.profile.hint_for("refused")
+    if error.fault is Fault.LINK_DOWN or error.has_remedy or device.has_answered:
+        return ""
+    situations: list[HintSituation] = ["silent"]
+    # Behind a gateway that converts, the framing on the device's own line cannot be tried.
+    if isinstance(error, GatewayError) or (device.framing == "rtu" and not has_tried_framings):
+        situations.append("ascii")
+    return device.profile.hint_for(*situations)
+
+
+async def find_working_framing(bus: Bus, new_device: Callable[[], Device]) -> Framing | None:
+    """Return another Modbus framing in which the device answers, or None if there is none."""
+    stated = new_device().framing
+    framings: tuple[Framing, ...] = ("rtu", "ascii") if bus.link.settings.address.line else ("rtu", "tcp", "ascii")
+    for framing in framings:
+        if stated not in (None, framing):
+            bus.link.close()  # a gateway may still be waiting for the rest of a frame that it has misread
+            device = new_device()
+            device.access = device.access.model_copy(update={"framing": framing})
+            # The first try may be lost behind the bytes of another framing.
+            if not ((await device.read()).error and (await device.read()).error):
+                return framing
+    return None
 
 
 async def find_working_settings(bus: Bus, new_device: Callable[[], Device]) -> str | None:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import meterbus
 
+from .profile import record_key
 from .readings import Fault, Quantity, ReadError
 
 RESET, REQUEST_DATA = 0x40, 0x7B  # SND_NKE, which only restarts the link at the first telegram, and REQ_UD2
@@ -33,6 +34,7 @@ _NO_ERROR, _FORWARD_ONLY, _BACKWARD_ONLY = 0x00, 0x3B, 0x3C  # a meter that coun
 _FACTORS = {code: 10.0 ** (code - 0x76) for code in range(0x70, 0x78)} | {0x7D: 1000.0}
 _NO_VALUE = {*range(0x01, 0x20), *range(0x78, 0x7C)}  # an error's code, or an offset for another record
 _DURING_AN_ERROR, _REAL = 0x30, 5  # in a record's first byte
+_STORAGE_BITS = 0x0F  # in each extension of that byte, which also has two bits of the tariff and one of the subunit
 
 
 class StatusCondition(NamedTuple):
@@ -56,7 +58,7 @@ _STATUS_CONDITIONS = (
 class Telegram(NamedTuple):
     """One decoded reply of a meter."""
 
-    values: dict[str, Quantity]  # by key; current values only, no stored ones
+    values: dict[str, Quantity]  # by `record_key`; current values only, no stored ones
     primary: int
     secondary: str | None = None  # as 16 digits: number, maker, version and medium
     status: int = 0
@@ -142,13 +144,13 @@ def _parse_variable_data(frame: bytes) -> Telegram:
 
 
 def _parse_current_value(record: Any) -> tuple[str, Quantity | None] | None:
-    """Return a record's key and value if it is an instantaneous one of storage 0, tariff 0 and subunit 0.
+    """Return a record's key and value if it is an instantaneous one of storage 0.
 
     The value is None if the record marks it as invalid.
     """
     dif, *difes = record.dib.parts
     vifs = [code & 0x7F for code in record.vib.parts]
-    if not vifs or dif & 0x70 not in (0, _DURING_AN_ERROR) or any(dife & 0x7F for dife in difes):
+    if not vifs or dif & 0x70 not in (0, _DURING_AN_ERROR) or any(dife & _STORAGE_BITS for dife in difes):
         return None
     code, *extensions = [0x100 + vifs[1], *vifs[2:]] if record.vib.parts[0] == 0xFB else vifs
     number = _decode_number(dif & 0x0F, record.dataField)
@@ -161,6 +163,9 @@ def _parse_current_value(record: Any) -> tuple[str, Quantity | None] | None:
         key, quantity = "cooling", quantity._replace(value=abs(quantity.value))
     elif other_extensions:
         return None
+    tariff = sum((dife >> 4 & 3) << 2 * place for place, dife in enumerate(difes))
+    subunit = sum((dife >> 6 & 1) << place for place, dife in enumerate(difes))
+    key = record_key(key, tariff, subunit)
     # A value during an error decodes as a plausible number.
     if number is None or dif & _DURING_AN_ERROR or _NO_VALUE.intersection(extensions):
         return key, None

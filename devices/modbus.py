@@ -28,7 +28,14 @@ FRAMERS: dict[Framing, FramerBase] = {
     "rtu": FramerRTU(DecodePDU(False)),
     "ascii": FramerAscii(DecodePDU(False)),
 }
-_EXCEPTIONS = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure", 6: "busy"}
+_EXCEPTIONS = {
+    1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure", 5: "acknowledge", 6: "busy",
+}  # fmt: skip
+_TRANSIENT_REMEDIES = {
+    4: "Read the error on the device, and restart it",
+    5: "It needs more time: raise interval_s, or request_gap_s of its bus",
+    6: "It needs more time: raise interval_s, or request_gap_s of its bus",
+}
 _MAX_READ_REGISTERS = 125
 _GATEWAY_EXCEPTIONS = (0x0A, 0x0B)
 TCP_SELF_UNITS = (0, 255)  # what a TCP device may call itself; no unit on a serial line has them
@@ -36,6 +43,14 @@ TCP_SELF_UNITS = (0, 255)  # what a TCP device may call itself; no unit on a ser
 
 class UnknownRegistersError(ReadError):
     """The device does not serve all the registers asked for."""
+
+
+class TransientRefusalError(ReadError):
+    """The device is busy, or has failed at this request. Asked again, it may answer."""
+
+
+class GatewayError(ReadError):
+    """A gateway answers that it cannot reach the device."""
 
 
 class RegisterSpan(NamedTuple):
@@ -230,8 +245,11 @@ def _is_from_unit(framing: Framing, unit: int, reply_unit: int) -> bool:
 def _refusal_error(code: int, request: ReadRequest) -> ReadError:
     """Return the error for a Modbus exception reply with this code."""
     if code in _GATEWAY_EXCEPTIONS:
-        return ReadError(Fault.NO_REPLY, "the gateway cannot reach it")
+        return GatewayError(Fault.NO_REPLY, "the gateway cannot reach it")
     registers = f"{request.address} to {request.address + request.count - 1}"
+    if remedy := _TRANSIENT_REMEDIES.get(code):
+        message = f"answers registers {registers} with exception {code} ({_EXCEPTIONS[code]}), also when asked again"
+        return TransientRefusalError(Fault.REFUSED, f"{message}. {remedy}", has_remedy=True)
     message = f"refuses registers {registers} ({_EXCEPTIONS.get(code, f'exception {code}')})"
     return (UnknownRegistersError if code in (2, 3) else ReadError)(Fault.REFUSED, message)
 

@@ -10,6 +10,7 @@ from .link import Link, UnansweredError
 from .modbus import (
     FRAMERS,
     ReadRequest,
+    TransientRefusalError,
     UnknownRegistersError,
     explain_mismatch,
     find_foreign_request,
@@ -25,6 +26,7 @@ _LATE_REPLY_TIMEOUTS = 30  # no reply is taken to come later than this many time
 _OPTIONAL_RETRY_S = 600.0  # until optional registers that failed are asked for again
 _FIRST_RETRY_S = 10.0  # the same after their first silence, which may be chance
 _MAX_POSTPONE_S = 10.0  # how long a slow, optional request may be postponed
+_MAX_REPEATS = 3  # of a request that the unit is too busy for, within one poll
 _transactions = count()
 
 
@@ -106,12 +108,15 @@ class ModbusDriver:
             await self._resynchronise()
         every_s = self._profile.channels[request.spans[0].name].every_s
         try:
-            registers = await self._exchange(request, bool(every_s) and self._is_speculative(request))
+            registers = await self._exchange_with_repeats(request, bool(every_s) and self._is_speculative(request))
         except ReadError as error:
             if error.fault is not Fault.REFUSED:
                 self._link.late_reply_until[self._unit] = now + _LATE_REPLY_TIMEOUTS * self._link.settings.timeout_s
             raise
         self._fields.update(request.extract_fields(registers))
+        if self.info.refusals:
+            for span in request.spans:
+                self.info = self.info.with_entry("refusals", span.name, None)
         if every_s:
             self._answered_channels.update(span.name for span in request.spans)
             # The jitter keeps the units of a bus from all being due at once.
@@ -134,6 +139,9 @@ class ModbusDriver:
             is_first_silence = is_silence and any(self._fields.get(name) != field for name, field in failed.items())
             self._due_at[request] = now + (_FIRST_RETRY_S if is_first_silence else _OPTIONAL_RETRY_S)
         self._fields.update(failed)
+        for name in channels:
+            if error.fault is Fault.REFUSED and str(self.info.refusals.get(name)) != str(error):
+                self.info = self.info.with_entry("refusals", name, error.with_traceback(None))
         if isinstance(error, UnknownRegistersError):  # a replacement of another make must not pass for the old meter
             for name in channels.keys() & self._profile.identity_channels:
                 self.info = self.info.with_entry("identity", name, UNKNOWN_IDENTITY)
@@ -152,17 +160,30 @@ class ModbusDriver:
         size = next(iter(unused + pending))
         self._unanswered_counts = [*(other for other in pending if other != size), size]
         try:
-            await self._exchange(by_count[size])
+            await self._exchange_with_repeats(by_count[size])
         except UnknownRegistersError:
             pass
         except ReadError as error:
             if error.fault is Fault.REFUSED:  # a unit may say "busy", for example, out of turn
-                raise ReadError(Fault.NO_REPLY, str(error)) from None
+                raise ReadError(Fault.NO_REPLY, str(error), error.has_remedy) from None
             raise error from None
         self._link.late_reply_until[self._unit] = 0.0
         self._unanswered_counts = []
         # Without this pause, a device that needs a gap would never get over a timeout.
         self._link.delay_next_request(self._link.settings.quiet_s)
+
+    async def _exchange_with_repeats(self, request: ReadRequest, is_speculative: bool = False) -> bytes:
+        """Exchange a request, and repeat it while the unit says that it is busy or has failed.
+
+        One that failed so in the last poll too is sent only once, so that the unit does not hold up its bus.
+        """
+        has_failed_before = isinstance(self.info.refusals.get(request.spans[0].name), TransientRefusalError)
+        for _ in range(0 if has_failed_before else _MAX_REPEATS):
+            try:
+                return await self._exchange(request, is_speculative)
+            except TransientRefusalError:
+                self._link.delay_next_request(self._link.settings.quiet_s)
+        return await self._exchange(request, is_speculative)
 
     async def _exchange(self, request: ReadRequest, is_speculative: bool = False) -> bytes:
         """Send one request and return the registers of its reply. Raise a `ReadError` if another master is heard."""

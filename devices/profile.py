@@ -18,6 +18,9 @@ from .units import UNITS, unit_name
 
 SHIPPED_PROFILES_DIR = Path(__file__).parent / "profiles"
 
+# For a meter that may run on a battery: reads that are closer together get a warning; the interval that `init` writes.
+MIN_BATTERY_INTERVAL_S, BATTERY_INTERVAL_S = 60, 300
+
 NUMPY_TYPE = {
     "u16": "<u2", "i16": "<i2", "u32": "<u4", "i32": "<i4", "u64": "<u8", "i64": "<i8",
     "f16": "<f2", "f32": "<f4", "f64": "<f8",
@@ -48,10 +51,19 @@ def signal_name(text: str) -> str:
     return name
 
 
+def record_key(key: str, tariff: int, subunit: int) -> str:
+    """Return the name of an M-Bus record, such as "energy" or "energy, tariff 1"."""
+    return ", ".join(
+        [key, *(f"{name} {number}" for name, number in (("tariff", tariff), ("subunit", subunit)) if number)]
+    )
+
+
 # Marks a key that does not affect how a recorded raw value is decoded.
 NOT_FOR_DECODING = object()
 UnitName = Annotated[str, AfterValidator(_validate_unit)]
 ByteOrder = Annotated[Literal["ABCD", "CDAB", "BADC", "DCBA"], UpperCase]
+# It has never answered; the same, where it may be set to Modbus ASCII; it refuses a register that is needed.
+HintSituation = Literal["silent", "ascii", "refused"]
 RuleFlag = Literal[
     "no_signal", "poor_signal", "empty_pipe", "not_ready", "device_error", "sensor_fault", "stale", "weak_signal",
     "meter_status",
@@ -79,6 +91,8 @@ class Channel(BaseChannel):
     # Modbus: on the wire, from 0. KMP: the register id.
     address: Annotated[int | None, NOT_FOR_DECODING] = Field(default=None, ge=0, le=0xFFFF)
     key: str | None = None  # what the other protocols call it
+    tariff: Annotated[int, NOT_FOR_DECODING] = Field(default=0, ge=0, lt=2**20)  # these two choose an M-Bus record
+    subunit: Annotated[int, NOT_FOR_DECODING] = Field(default=0, ge=0, lt=2**10)
     type: Annotated[Literal["u16", "i16", "u32", "i32", "u64", "i64", "f16", "f32", "f64"], LowerCase] = "f32"
     order: Annotated[ByteOrder | None, NOT_FOR_DECODING] = None
     function: Annotated[Literal[3, 4] | None, NOT_FOR_DECODING] = None
@@ -114,6 +128,11 @@ class Channel(BaseChannel):
         if self.is_integer and any(not isinstance(raw, int) or abs(raw) >= 256**self.size for raw in self.invalid):
             raise ValueError(f"invalid lists a value that a {self.type} cannot hold; give raw values")
         return self
+
+    @property
+    def source_key(self) -> str | int | None:
+        """What its protocol's driver knows it by: its key with any tariff and subunit, or else its address."""
+        return record_key(self.key, self.tariff, self.subunit) if self.key else self.address
 
     @property
     def size(self) -> int:
@@ -203,9 +222,14 @@ class Profile(TomlTable):
     name: str
     source: str = ""
     confirmed: Annotated[Literal["hardware", "captures", "manual", "unconfirmed"], LowerCase] = "unconfirmed"
-    hint: str = ""  # what to try when it is silent
+    hint: str = ""  # what to try in the situations of `hint_when`
+    hint_when: tuple[Annotated[HintSituation, LowerCase], ...] = ("silent", "refused")
     protocol: Annotated[Literal["modbus", "fuji", "mbus", "kmp", "sysfs"], LowerCase] = "modbus"
     kernel_name: str = ""  # on sysfs, what the device's file `name` must say
+    # The longest time for which it repeats its readings before it measures anew; 0 if it measures all the time.
+    renewal_s: float | None = Field(default=None, ge=0, le=7 * 86_400)
+    # The temperatures that it gives, without any status, when a sensor fails. They may also be real.
+    fault_values_c: Annotated[tuple[float, ...], Field(max_length=10)] | None = None
     function: Literal[3, 4] = 3
     order: ByteOrder = "ABCD"
     max_registers: int = Field(default=64, ge=4, le=125)  # in one request
@@ -235,6 +259,8 @@ class Profile(TomlTable):
         key = f"channels.{name}"
         if not name or "." in name:
             raise ValueError(f"{key}: a channel's name must not be empty or contain a dot")
+        if (channel.tariff or channel.subunit) and self.protocol != "mbus":
+            raise ValueError(f"{key}: tariff and subunit are only for M-Bus; remove them")
         if keys := _KEYS.get(self.protocol):
             if channel.key not in keys:
                 raise ValueError(f"{key}.key: must name what to read; {suggest_choices(channel.key or '', keys)}")
@@ -301,6 +327,15 @@ class Profile(TomlTable):
             name for name, channel in channels.items() if channel.identity or (channel.optional and channel.every_s)
         )
         return [required for name in names for required in self.required_channels(name)]
+
+    @property
+    def may_run_on_battery(self) -> bool:
+        """Whether its protocol is one of inline meters, which each read may cost some of their battery."""
+        return self.protocol in ("mbus", "kmp")
+
+    def hint_for(self, *situations: HintSituation) -> str:
+        """Return the hint if it applies in any of these situations, or else an empty text."""
+        return self.hint if set(situations) & set(self.hint_when) else ""
 
     def replace(self, **changes: Any) -> "Profile":
         """Return a validated copy with these changes."""

@@ -6,6 +6,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
 from contextlib import aclosing, suppress
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 _MBUS_LINE = LineSettings(2400, "8E1")  # the usual one, which is assumed behind a gateway
 _MAX_TELEGRAMS = 32
+_REGISTER_KEYS = ("energy", "cooling", "volume")  # the records that a meter bills by
 
 
 class QuantityDriver(ABC):
@@ -31,9 +33,7 @@ class QuantityDriver(ABC):
     def __init__(self, link: Link, unit: int, profile: Profile, names: Sequence[str]) -> None:
         self._link, self._unit = link, unit
         self._channels = {name: profile.channels[name] for name in names}
-        self._keys: list[Any] = list(
-            dict.fromkeys(channel.key or channel.address for channel in self._channels.values())
-        )
+        self._keys: list[Any] = list(dict.fromkeys(channel.source_key for channel in self._channels.values()))
         self.info = DeviceInfo()
 
     @abstractmethod
@@ -44,7 +44,7 @@ class QuantityDriver(ABC):
         """Return a field for each channel, or raise a `ReadError`."""
         quantities = await self._read_quantities()
         return {
-            name: self._make_field(name, channel, quantities.get(channel.key or channel.address))
+            name: self._make_field(name, channel, quantities.get(channel.source_key))
             for name, channel in self._channels.items()
         }
 
@@ -139,7 +139,7 @@ class MbusDriver(QuantityDriver):
         fields = await super().read()
         if fault := self._status_fault:
             for name, channel in self._channels.items():
-                is_billed = channel.key in ("energy", "cooling", "volume")
+                is_billed = channel.key in _REGISTER_KEYS
                 channel_fault = Fault.METER_ERROR if is_billed and fault is Fault.DEVICE_ERROR else fault
                 fields[name] = fields[name][:-1] + bytes([fields[name][-1] or channel_fault])
         return fields
@@ -150,27 +150,54 @@ class MbusDriver(QuantityDriver):
         count = 0
         useful_count = 0  # the telegrams up to the last one that held a wanted key
         has_read_all = False
+        is_full_read = self._telegram_limit == _MAX_TELEGRAMS
+        unread: dict[str, Quantity] = {}
         async with aclosing(read_telegrams(self._link, self._unit)) as source:
             async for telegram in source:
                 if not count:
                     self._update_from_header(telegram)
                 count += 1
-                if new_keys := missing_keys & {*telegram.values, *telegram.invalid_keys}:
+                records = self._records_by_key(telegram, missing_keys)
+                if records:
                     useful_count = count
-                    missing_keys -= new_keys
-                    quantities |= {key: quantity for key, quantity in telegram.values.items() if key in new_keys}
+                    missing_keys -= records.keys()
+                    quantities |= {
+                        key: telegram.values[record] for key, record in records.items() if record in telegram.values
+                    }
+                if is_full_read:
+                    unread |= {
+                        record: quantity
+                        for record, quantity in telegram.values.items()
+                        if record.startswith(_REGISTER_KEYS) and record not in (*records.values(), *self._keys)
+                    }
                 has_read_all = not telegram.has_more or count == _MAX_TELEGRAMS
                 if not missing_keys or count >= self._telegram_limit:
                     break
         # Each telegram drains the meter's battery, so ask only for the useful ones from now on. But a meter in error
         # may leave out records that it will send again later.
         lacks_required = any(
-            channel.key in missing_keys and not channel.optional for channel in self._channels.values()
+            channel.source_key in missing_keys and not channel.optional for channel in self._channels.values()
         )
         may_send_more_later = lacks_required and self._status_fault is Fault.DEVICE_ERROR
         if has_read_all and useful_count and not may_send_more_later:
             self._telegram_limit = useful_count
+        if is_full_read and unread.keys() != self.info.unread_registers.keys():
+            self.info = replace(self.info, unread_registers=unread)
         return quantities
+
+    @staticmethod
+    def _records_by_key(telegram: "Telegram", keys: set[str]) -> dict[str, str]:
+        """Return for each of these keys the telegram's record that holds it, if there is one.
+
+        In a tariff or a subunit, a meter may code its cooling as plain energy.
+        """
+        present = {*telegram.values, *telegram.invalid_keys}
+        candidates = {key: (key, key.replace("cooling, ", "energy, ")) for key in keys}
+        return {
+            key: record
+            for key, records in candidates.items()
+            if (record := next((record for record in records if record in present), None))
+        }
 
     def _update_from_header(self, telegram: "Telegram") -> None:
         """Take the meter's status and its identity from the header of its first telegram."""

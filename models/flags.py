@@ -29,7 +29,7 @@ FLAGS = {
     "bad_reply": _void(
         "A device's reply is garbled", "Check baud rate, parity, termination, and for a unit number used twice"
     ),
-    "refused": _void("A device refuses the request", "Check that the profile is the right one for the device"),
+    "refused": _void("A device refuses the request", "Run `heatclamp check`, which names its answer"),
     "stale": _void(
         "A reading is old, or too far in time from the sample's others", "Look for a slow or failing device on the bus"
     ),
@@ -119,7 +119,7 @@ FLAGS = {
         needs_flow=True,
     ),
     "meter_status": _warning(
-        "An inline meter reports a status, and its readings are taken all the same", "Read the status on its display"
+        "A meter reports a status, and its readings are taken all the same", "Read the status on its display"
     ),
     "other_bore": _warning(
         "The flow meter is set up for another bore than the survey gives",
@@ -133,11 +133,16 @@ FLAGS = {
         "A sensor's path leads to another kind of chip, or to the computer's own",
         "Mend the device's path, and give its kernel_name",
     ),
+    "steady_supply": _warning(
+        "The supply has kept one value for a day, while the return has moved",
+        "Nothing, if a controller holds it; otherwise check that its sensor still measures",
+    ),
 }
 
 # In arrays, a sample's flags are bits. The numbering is never stored or sent; only the names are.
 FLAG_BITS = {name: 1 << position for position, name in enumerate(FLAGS)}
-VOIDING_BITS = sum(FLAG_BITS[name] for name, flag in FLAGS.items() if flag.voids)
+VOIDING_FLAGS = tuple(name for name, flag in FLAGS.items() if flag.voids)
+VOIDING_BITS = sum(FLAG_BITS[name] for name in VOIDING_FLAGS)
 
 
 @lru_cache(maxsize=1024)

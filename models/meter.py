@@ -15,13 +15,14 @@ from pydantic import TypeAdapter
 from .corrections.counter_flow import derive_counter_flow
 from .corrections.lag import LagCorrection, NoiseStates, Trails
 from .corrections.power import OperatingPoint, operating_point
-from .edition import CURRENT_EDITION, FIRST_EDITION, THIRD_EDITION
+from .edition import CURRENT_EDITION, FIRST_EDITION, FOURTH_EDITION, THIRD_EDITION
 from .flags import FLAG_BITS, VOIDING_BITS, flag_names, valid_indices
 from .installation import Installation
 from .instruments import flow
 from .integration.energy import IntegralEdge, IntegrationBatch, integrate
 from .integration.gap_estimate import GapEstimateState, estimate_gaps
 from .integration.totals import RunningTotals, Totals
+from .integration.voids import NO_ACCOUNT, VoidState, account_for_voids
 from .samples import Samples
 from .screening.liveness import screen_liveness
 from .screening.lookback import LivenessState
@@ -30,6 +31,7 @@ from .screening.spikes import SpikeFindings, SpikeState, screen_spikes
 from .spec import Bools, Floats, Ints
 from .uncertainty.budget import budget_terms, contributions_kw, expanded_uncertainty
 from .uncertainty.term import Term
+from .uncertainty.transient_terms import REJECTED_TERM
 
 SAMPLE_NAMES = ("flow_m3h", "t_supply_c", "t_return_c", "delta_t_k", "power_kw", "power_u95_kw")
 # At this batch length numpy's cost per call no longer counts, and a longer batch would only take more memory.
@@ -63,12 +65,14 @@ class State:
     past: Trails = field(default_factory=dict)  # the recent readings that the lag correction takes its slopes from
     noises: NoiseStates = field(default_factory=dict)  # the sensors' measured noise
     signs: LivenessState | None = None  # of the liveness rules
+    voids: VoidState | None = None  # of the account of void samples
 
     def interrupted(self) -> Self:
         """Return the state after downtime: the step to the next valid sample counts as missing, however short."""
         edge = replace(self.edge, broken=True, waiting=None)
         watch = replace(self.watch, waiting=None, is_alone=not self.watch.believed)
-        return replace(self, edge=edge, memory=PlausibilityState(), watch=watch, past={})
+        voids = self.voids and self.voids.interrupted()
+        return replace(self, edge=edge, memory=PlausibilityState(), watch=watch, past={}, voids=voids)
 
     def of_another_meter(self) -> Self:
         """Return the state after the flow meter was exchanged, so that no difference of a register spans the change."""
@@ -122,6 +126,7 @@ class Results:
     state: State  # to pass on with the next batch
     before: Totals  # the totals that the batch began with
     confirmed: tuple[int, ...]  # the indices of the samples that confirm an earlier sample's jump
+    rejected: tuple[int, ...]  # the indices of the samples that show an earlier one to be a spike
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -207,15 +212,16 @@ class Meter:
         is_counted = samples.volume_m3 is not None
         memory, step_m3h = state.memory, None
         if is_counted:
-            max_m3h = installation.highest_possible_m3h if self.edition >= THIRD_EDITION else np.inf
-            samples, step_m3h, readings = derive_counter_flow(installation, samples, memory.counter or (), max_m3h)
+            samples, step_m3h, readings = derive_counter_flow(installation, samples, memory.counter or (), self.edition)
             memory = replace(memory, counter=readings)
-        point = operating_point(installation, samples)
+        point = operating_point(installation, samples, clips=self.edition >= FOURTH_EDITION)
 
         signs = None
         if self.edition >= THIRD_EDITION:
-            point.flags[:], signs = screen_liveness(installation, samples, point, state.signs or LivenessState())
-        spikes = self._flag_spikes(time_s, point, state.watch, is_counted)
+            point.flags[:], signs = screen_liveness(
+                installation, samples, point, state.signs or LivenessState(), self.edition
+            )
+        spikes = self._flag_spikes(samples, point, state.watch)
         flags, memory = screen_plausibility(installation, samples, point, memory, self.edition)
         valid = flags & VOIDING_BITS == 0
 
@@ -238,15 +244,23 @@ class Meter:
             terms=tuple(source.name for source, _ in terms),
             max_gap_s=installation.max_gap_s if samples.max_gap_s is None else samples.max_gap_s,
             confirmations=[
-                confirmation for confirmation in spikes.confirmations if valid[confirmation.confirming_index]
+                confirmation
+                for confirmation in spikes.confirmations
+                if valid[confirmation.confirming_index] or confirmation.confirming_index in spikes.jumped
             ],
             waiting_index=spikes.waiting_index,
             is_counted=is_counted,
         )
+        voids = NO_ACCOUNT
+        if self.edition >= FOURTH_EDITION:
+            voids = account_for_voids(installation, batch, flags, spikes.rejections, state.voids or VoidState())
+            added_terms = () if voids.rejected_kwh is None else (REJECTED_TERM,)
+            batch = batch._replace(added_terms=added_terms, bridging_kwh2=voids.bridging_kwh2)
         running, settled, edge = integrate(batch, state.totals, state.edge, has_sampling=self.edition > FIRST_EDITION)
         running.column("samples")[:] += valid.cumsum()
         if not valid.all():
             running.column("invalid_samples")[:] += (~valid).cumsum()
+        voids.add_to(running)
         counter = state.counter
         if samples.counter_m3 is not None:
             counter_m3 = samples.counter_m3 * flow.area_factor(installation.flow_meter, installation.flow_pipe)
@@ -262,26 +276,24 @@ class Meter:
             budget=terms,
             summands_kw=batch.u_kw,
             running=running,
-            state=State(running[-1], edge, memory, counter, spikes.state, past, noises, signs),
+            state=State(running[-1], edge, memory, counter, spikes.state, past, noises, signs, voids.state),
             before=state.totals,
             confirmed=tuple(confirmation.confirming_index for confirmation in batch.confirmations),
+            rejected=tuple(rejection.deciding_index for rejection in spikes.rejections),
         )
 
-    def _flag_spikes(self, time_s: Floats, point: OperatingPoint, state: SpikeState, is_counted: bool) -> SpikeFindings:
-        """Screen the batch for spikes, and add their flags to `point.flags`.
-
-        A counter's flow is left out, since it comes in jumps and has had its own test.
-        """
+    def _flag_spikes(self, samples: Samples, point: OperatingPoint, state: SpikeState) -> SpikeFindings:
+        """Screen the batch for spikes, and add their flags to `point.flags`."""
         if self.edition == FIRST_EDITION:
-            return SpikeFindings({}, [], None, SpikeState())
+            return SpikeFindings({}, [], [], None, SpikeState())
         indices = valid_indices(point.flags)
-        flow_m3h = np.zeros(len(time_s)) if is_counted else point.flow_m3h
-        readings = np.array([time_s, flow_m3h, point.t_supply_sensor_c, point.t_return_sensor_c])
-        if len(indices) < len(time_s):
+        register_m3 = np.zeros(len(samples)) if samples.own_m3 is None else np.fmax(samples.own_m3, 0)
+        temperatures_c = point.t_supply_sensor_c, point.t_return_sensor_c
+        readings = np.array([samples.time_s, point.flow_m3h, *temperatures_c, register_m3])
+        if len(indices) < len(samples):
             readings = readings[:, indices]
-        verdicts = screen_spikes(
-            self.installation, readings, state, forgets_old_peaks=self.edition >= THIRD_EDITION
-        ).reindexed(indices)
+        is_counted = samples.volume_m3 is not None
+        verdicts = screen_spikes(self.installation, readings, state, self.edition, is_counted).reindexed(indices)
         for index, flag in verdicts.jumped.items():
             point.flags[index] |= FLAG_BITS[flag]
         return verdicts

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, BeforeValidator, ConfigDict
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.int64]
@@ -19,6 +19,11 @@ Keyword = BeforeValidator(
 CHANGES_NO_FIGURE = object()
 # Marks a field of the carried state that earlier releases saved as [] when it had no value.
 EmptyIsNone = BeforeValidator(lambda saved: saved or None)
+
+# The longest time for which a healthy device of its kind repeats a reading before it measures anew. It is 0 for one
+# that measures all the time, and None if nothing is known.
+RenewalTime = Annotated[float | None, Field(ge=0, le=7 * 86_400)]
+SLOWEST_RENEWAL_S = 7200.0  # assumed for a meter on a battery, and for any device whose profile does not say
 
 
 class Spec(BaseModel):

@@ -24,6 +24,7 @@ class DeviceFaults:
     delay_s: float = 0.0  # before every reply
     late_s: list[float] = field(default_factory=list)  # before each of the next replies
     exception: int | None = None  # answer everything with it, as a gateway does with 0x0A and 0x0B
+    next_exceptions: list[int] = field(default_factory=list)  # for each of the next requests; 0 for none
     refused_registers: range = range(0)  # registers that it does not have
     deaf_after_other_s: float = 0.0  # it misses a request this soon after one to another unit
     garble: Callable[[bytes], bytes] | None = None  # applied to each reply as on the wire
@@ -69,6 +70,7 @@ FAULT_PRESETS: dict[str, tuple[str, dict[str, object], dict[str, object]]] = {
     "gap": ("they need 40 ms between requests", {}, {"needs_gap_s": 0.04}),
     "whole-values": ("they ignore a read of half a float", {}, {"ignores_halves": True}),
     "lossy": ("one reply in twenty is lost", {}, {"lost_replies": ([False] * 19 + [True]) * 5000}),
+    "busy": ("every fifth request is answered as busy", {}, {"next_exceptions": [0, 0, 0, 0, 6] * 20_000}),
     "whole-degrees": ("inline meters give whole degrees", {}, {"whole_degrees": True}),
     "meter-error": ("M-Bus meters report a temporary error", {}, {"status": 0x10}),
     "telegrams": ("they send two records in each telegram", {}, {"records_per_telegram": 2}),

@@ -61,8 +61,9 @@ class RegisterMap:
         if (layers := self.device.current_layers()) is None:
             return b""
         function, faults = pdu[0], self.device.faults
-        if faults.exception or not self._ends.get(function) or len(pdu) != 5:
-            return bytes([function | 0x80, faults.exception or _ILLEGAL_FUNCTION])
+        exception = faults.next_exceptions.pop(0) if faults.next_exceptions else faults.exception
+        if exception or not self._ends.get(function) or len(pdu) != 5:
+            return bytes([function | 0x80, exception or _ILLEGAL_FUNCTION])
         address, count = struct.unpack(">HH", pdu[1:])
         if not 0 < count <= 125:
             return bytes([function | 0x80, _ILLEGAL_VALUE])

@@ -29,11 +29,7 @@ class _Responder:
             return None
         raw = {name: float(values[index]) for raw_values, index in layers for name, values in raw_values.items()}
         channels, absent_names = device.profile.channels.items(), absent_channels(layers)
-        return {
-            channel.key or channel.address: (raw[name], channel.unit)
-            for name, channel in channels
-            if name not in absent_names
-        }
+        return {channel.source_key: (raw[name], channel.unit) for name, channel in channels if name not in absent_names}
 
 
 class FujiResponder(_Responder):
@@ -183,10 +179,18 @@ class MbusResponder(_Responder):
     @staticmethod
     def _record(key: str, value: float, unit: str, whole_degrees: bool) -> bytes:
         """Return a data record with a 48-bit integer, in the finest unit that the standard has for this key."""
+        key, *qualifiers = key.split(", ")
+        numbers = {name: int(number) for name, number in map(str.split, qualifiers)}
+        tariff, subunit = numbers.get("tariff", 0), numbers.get("subunit", 0)
+        header = [0x06]
+        while tariff or subunit:
+            header[-1] |= 0x80
+            header.append((tariff & 3) << 4 | (subunit & 1) << 6)
+            tariff, subunit = tariff >> 2, subunit >> 1
         code, _, _, record_unit, power = next(
             row for row in mbus.VALUE_CODES if row[2] == key.replace("cooling", "energy")
         )
         coarser = 3 if whole_degrees and record_unit == "C" else 0
         number = round(value * UNITS[unit].scale / UNITS[record_unit].scale / 10.0 ** (power + coarser))
         codes = [code | 0x80, 0x3C] if key == "cooling" else [code + coarser]
-        return bytes([0x06, *codes]) + number.to_bytes(6, "little", signed=True)
+        return bytes([*header, *codes]) + number.to_bytes(6, "little", signed=True)

@@ -10,7 +10,6 @@ import shutil
 import pytest
 
 from heatclamp.config import load_site
-from heatclamp.storage.store import FORMAT_VERSION
 
 from prerequisites import RELEASE_0_3, ROOT, run_release, unpack_release
 from sites import (
@@ -26,7 +25,7 @@ from sites import (
 )
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_released_store_export_and_site_file(tmp_path, influxd, database, version):
     shutil.copytree(ROOT / f"tests/fixtures/v{version}", tmp_path, dirs_exist_ok=True)
     with (tmp_path / "site.toml").open("a") as file:

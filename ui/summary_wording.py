@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from ..config import format_iso
+from ..config import Window, format_iso
 from ..models import FLAGS
 from ..models.operation.figures import Figures
 from ..models.operation.limits import LIMIT_TEXTS
@@ -50,11 +50,16 @@ def summaries_as_dict(summaries: PointSummaries | None) -> dict[str, Any]:
     if summaries is None:
         no_figures = figure_values(Figures(), None)
         return {"since": None, **no_figures, "today": None, "this_month": None, "settings": SettingsBasis().as_dict()}
+
+    def period_as_dict(summary: Summary, period: Window) -> dict[str, Any]:
+        extra = {"voided_s": summary.totals.voided_s_by_rank, "period": period.as_dict(summaries.timezone)}
+        return summary_as_dict(summary) | extra
+
     return {
         "since": format_iso(summaries.all_time.period.start_ms),
         **summaries.all_time.figure_values,
-        "today": summary_as_dict(summaries.today) | {"period": summaries.day.as_dict(summaries.timezone)},
-        "this_month": summary_as_dict(summaries.this_month) | {"period": summaries.month.as_dict(summaries.timezone)},
+        "today": period_as_dict(summaries.today, summaries.day),
+        "this_month": period_as_dict(summaries.this_month, summaries.month),
         "settings": SettingsBasis(changes=summaries.settings_changes).as_dict(),
     }
 

@@ -29,7 +29,7 @@ from ..recordings import Recording, StoreRecording, Track, select_points, with_s
 from .tabular import write_parquet
 
 RAW_EXPORT_MARKER = "heatclamp raw export"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _KEY_COLUMNS = {
     "time": pl.Datetime("ms", "UTC"),
     "point": pl.String,

@@ -43,6 +43,7 @@ class ReplaySummary(TotalValues):
     """The outcome of a replay, as `--json` prints it."""
 
     invalid_samples: int
+    voided_s: dict[str, float]  # by flag
     start: str | None
     end: str | None
     flags: dict[str, int]
@@ -143,6 +144,7 @@ class ReplayOutcome:
         return ReplaySummary(
             **self.totals.as_dict(),
             invalid_samples=self.totals.invalid_samples,
+            voided_s=self.totals.voided_s_by_rank,
             start=None if self.start_ms is None else format_iso(self.start_ms),
             end=None if self.end_ms is None else format_iso(self.end_ms),
             flags={name: flag_count.samples for name, flag_count in self.flags.items()},

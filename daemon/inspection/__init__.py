@@ -5,6 +5,23 @@ Each rule judges a device, a point, a reference meter or a bus from what has alr
 """
 
 from .inspector import Inspector
-from .rules import RuleResult, inspect_bus, inspect_device, inspect_point, inspect_reference
+from .rules import (
+    RuleResult,
+    inspect_battery,
+    inspect_bus,
+    inspect_device,
+    inspect_point,
+    inspect_reference,
+    inspect_unread_registers,
+)
 
-__all__ = ["Inspector", "RuleResult", "inspect_bus", "inspect_device", "inspect_point", "inspect_reference"]
+__all__ = [
+    "Inspector",
+    "RuleResult",
+    "inspect_battery",
+    "inspect_bus",
+    "inspect_device",
+    "inspect_point",
+    "inspect_reference",
+    "inspect_unread_registers",
+]

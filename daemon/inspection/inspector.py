@@ -4,11 +4,20 @@ import asyncio
 from collections.abc import Callable, Iterable
 
 from ...common.alarms import AlarmKind, Alarms
+from ...common.log import log
 from ...config import PointSetup, Site
 from ...config.alarm_kinds import BUS_OVERLOAD, CALIBRATION_OVERDUE, DEVICE_COMPLAINT, REFERENCE_METER
 from ...devices.bus import Device, DeviceReading
 from ...devices.device_info import DeviceInfo
-from .rules import OTHER_BORE, RuleResult, inspect_bus, inspect_device, inspect_point, inspect_reference
+from .rules import (
+    OTHER_BORE,
+    RuleResult,
+    inspect_battery,
+    inspect_bus,
+    inspect_device,
+    inspect_point,
+    inspect_reference,
+)
 
 CHECK_INTERVAL_S = 60.0
 
@@ -58,6 +67,9 @@ class Inspector:
 
     async def run(self, current_setups: Callable[[], Iterable[PointSetup]]) -> None:
         """Check every point and every bus once a minute, until cancelled. The polls get their turn after each."""
+        for name in self._site.devices:
+            for result in inspect_battery(self._site, name):
+                log.warning("device %s: %s. %s", name, result.cause, result.remedy)
         while True:
             for setup in current_setups():
                 self.check_point(setup)

@@ -8,12 +8,14 @@ from ...config import PointSetup, Site, calibration_statuses
 from ...config.alarm_kinds import BUS_OVERLOAD, CALIBRATION_OVERDUE, DEVICE_COMPLAINT, FLAG_ALARMS, REFERENCE_METER
 from ...devices.bus import Device, DeviceReading
 from ...devices.channel_values import decode_channels
-from ...devices.readings import Fault
+from ...devices.diagnosis import hint_for_failure
+from ...devices.profile import BATTERY_INTERVAL_S, MIN_BATTERY_INTERVAL_S
+from ...devices.readings import Fault, ReadError
 from ...devices.units import STANDARD_UNIT
-from ...models import FLAGS
 from ..outputs import Finding, Level
 
 OTHER_BORE = FLAG_ALARMS["other_bore"]
+_CHECK_THE_PROFILE = "Check that the profile is the right one for the device"
 _BUSY_SHARE = 0.7  # of its time; a shared bus that is busier gets a warning
 
 
@@ -40,15 +42,59 @@ def inspect_device(site: Site, name: str, device: Device, reading: DeviceReading
     for remark in device.info.remarks.values():
         yield RuleResult("warning", name, remark)
     refused = [key for key, field in reading.fields.items() if field[-1] == Fault.REFUSED]
-    if len(refused) == len(reading.fields):
-        remedy = profile.hint or FLAGS["refused"].remedy
+    needed = {key for point in site.points_of_device(name) for key in site.points[point].fields.get(name, [])}
+    if error := _telling_refusal(device, refused, needed):
+        is_total = len(refused) == len(reading.fields) and not error.has_remedy
+        cause = f"answers, but refuses every register; it {error}" if is_total else str(error)
+        remedy = "" if error.has_remedy else hint_for_failure(device, error) or _CHECK_THE_PROFILE
+        yield RuleResult("failure", name, cause, remedy, DEVICE_COMPLAINT)
+    elif len(refused) == len(reading.fields):
+        remedy = profile.hint_for("refused") or _CHECK_THE_PROFILE
         yield RuleResult("failure", name, "answers, but refuses every register", remedy, DEVICE_COMPLAINT)
     if profile.protocol == "sysfs":
-        needed = {key for point in site.points_of_device(name) for key in site.points[point].fields.get(name, [])}
         for channel in (profile.channels[key] for key in refused if key in needed):
             if not channel.optional:
                 cause = f"its folder has no file {channel.key}; check path and the channel"
                 yield RuleResult("failure", name, cause, alarm=DEVICE_COMPLAINT)
+
+
+def _telling_refusal(device: Device, refused: list[str], needed: set[str]) -> ReadError | None:
+    """Return the device's answer for the first refused channel that voids a sample, or for any if all are refused."""
+    is_total = len(refused) == len(device.names)
+    voiding = (key for key in refused if is_total or (key in needed and not device.profile.channels[key].optional))
+    return next(filter(None, map(device.info.refusals.get, voiding)), None)
+
+
+def inspect_unread_registers(name: str, device: Device) -> Iterator[RuleResult]:
+    """List the energy and volume registers that an M-Bus meter sends, and that no channel reads."""
+    if not (unread := device.info.unread_registers):
+        return
+    texts = (f"{record} ({quantity.value:.10g} {quantity.unit})" for record, quantity in unread.items())
+    cause = f"it also has registers that are not read: {'; '.join(texts)}"
+    counting = [record for record, quantity in unread.items() if quantity.value and not record.startswith("volume")]
+    if not counting:
+        yield RuleResult("ok", name, cause)
+        return
+    key, *numbers = counting[0].split(", ")
+    table = ", ".join([f'key = "{key}"', *(number.replace(" ", " = ") for number in numbers)])
+    remedy = f"If one is its cooling, name it in devices.{name}, as in channels.cooling = {{ {table} }}"
+    yield RuleResult("warning", name, cause, remedy)
+
+
+def inspect_battery(site: Site, name: str) -> Iterator[RuleResult]:
+    """Warn of a meter that may run on a battery, and is read so often that this may drain it."""
+    if not site.profiles[name].may_run_on_battery or site.devices[name].mains_powered:
+        return
+    for point, setup in site.points.items():
+        is_reference = setup.reference and setup.reference[0] == name
+        for key, is_used in (("interval_s", name in setup.fields), ("reference_interval_s", is_reference)):
+            if is_used and (interval_s := getattr(setup.settings, key)) < MIN_BATTERY_INTERVAL_S:
+                cause = f"it is read every {interval_s:g} s, which can drain a battery or exceed its ration of reads"
+                remedy = (
+                    f"Set points.{point}.{key} = {BATTERY_INTERVAL_S} or what its manual allows, "
+                    f"or state devices.{name}.mains_powered = true"
+                )
+                yield RuleResult("warning", name, cause, remedy)
 
 
 def inspect_point(setup: PointSetup, now_ms: int) -> Iterator[RuleResult]:

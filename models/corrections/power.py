@@ -74,10 +74,11 @@ class OperatingPoint:
 
 
 @np.errstate(all="ignore")  # bad readings run through as NaN and are flagged at the end
-def operating_point(installation: Installation, samples: Samples) -> OperatingPoint:
+def operating_point(installation: Installation, samples: Samples, clips: bool = False) -> OperatingPoint:
     """Compute P = k·Δt·q, after the steady corrections to both temperatures and to the flow.
 
-    A sample that gives no usable power gets a flag that says why.
+    A sample that gives no usable power gets a flag that says why. With `clips`, a correction that would take a liquid
+    reading beyond freezing or boiling stops there, and voids nothing.
     """
     table, in_place = installation.fluid_table, installation.in_place
     supply_c = calibrated_c(installation.supply_sensor, samples.t_supply_c, samples.r_supply_ohm)
@@ -87,7 +88,7 @@ def operating_point(installation: Installation, samples: Samples) -> OperatingPo
     flow_m3h = _volume_flow_m3h(installation, samples, at_flow_sensor)
     flow_m3h = flow_m3h * in_place.flow_gain if in_place else flow_m3h
     flags = np.zeros(len(samples), np.int64) if samples.flags is None else samples.flags.astype(np.int64)
-    point = _build_point(installation, samples, flow_m3h, at_flow_sensor, (supply, return_), flags)
+    point = _build_point(installation, samples, flow_m3h, at_flow_sensor, (supply, return_), flags, clips)
 
     is_possible_flow = np.abs(point.flow_m3h) <= _max_flow_m3h(installation, samples)
     is_unusable = ~(is_possible_flow & np.isfinite(point.power_kw))

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import AfterValidator, Field
 
 from ..materials.pipe import Diameter, Pipe
-from ..spec import CalibratedInstrument, Floats, Spec, sort_curve
+from ..spec import CalibratedInstrument, Floats, RenewalTime, Spec, sort_curve
 
 PROFILE_LAMINAR_REYNOLDS, PROFILE_TURBULENT_REYNOLDS = 2000.0, 4000.0
 
@@ -39,6 +39,7 @@ class FlowMeter(CalibratedInstrument):
     cutoff_m3h: float = Field(default=0.0, ge=0)
     zero_stability_m_s: float = Field(default=0.0, ge=0, le=1)  # the data sheet's ± at zero flow
     step_m3h: float | None = Field(default=None, ge=0, le=1e4)  # resolution of the channel, if coarse
+    renewal_s: RenewalTime = None
     accuracy_percent: float | None = Field(default=None, ge=0, le=50)  # ± of the meter itself; 0 if calibrated
     damping_s: float | None = Field(default=None, ge=0, le=120)  # as set in the meter; stating it undoes all lag
     # For a counter as the flow; by default, what its channel shows.

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from ..spec import CalibratedInstrument, Floats, sort_curve
+from ..spec import CalibratedInstrument, Floats, RenewalTime, sort_curve
 
 A, B, C = 3.9083e-3, -5.775e-7, -4.183e-12
 # By class: ± this many K, and this many more for each K from 0 °C.
@@ -33,6 +33,9 @@ class Sensor(CalibratedInstrument):
     # Pairs of indicated °C and the error there in K; subtracted.
     curve: Annotated[tuple[tuple[float, float], ...], AfterValidator(sort_curve)] = ()
     step_k: float | None = Field(default=None, ge=0, le=10)  # resolution of the channel, if coarse
+    renewal_s: RenewalTime = None
+    # What its chip or module reads when it fails, such as 85 for a DS18B20. None if the kind of device is not known.
+    fault_values_c: Annotated[tuple[float, ...], Field(max_length=10)] | None = None
     tolerance: Annotated[Literal["calibrated", "AA", "A", "B"], BeforeValidator(_normalize_tolerance)] | None = None
     # For a supply sensor whose `offset_k` makes it agree with the return sensor: at what temperature, and how well.
     zeroed_at_c: float | None = Field(default=None, ge=-60, le=250)

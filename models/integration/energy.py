@@ -60,6 +60,8 @@ class IntegrationBatch(NamedTuple):
     confirmations: Sequence[Confirmation]  # a sample that waited shows in the totals from the one that confirms it
     waiting_index: int | None  # the sample that still awaits confirmation; −1 for one of an earlier batch
     is_counted: bool  # the flow is the mean of the step before, so each step is a rectangle at its last sample
+    added_terms: tuple[str, ...] = ()  # terms that are not integrated, but that the caller will add to
+    bridging_kwh2: Floats | None = None  # more variance of the step up to each sample; a row each for heat and cooling
 
     def knot(self, index: int) -> Knot:
         """Return the sample at this index as a knot."""
@@ -82,7 +84,8 @@ def integrate(
     """
     earlier, selected = _select_knots(batch, edge)
     # A term that an earlier site file had keeps its sum.
-    terms = tuple(dict.fromkeys(chain(batch.terms, totals.terms, *(knot.per_hour.terms for knot in earlier))))
+    earlier_terms = chain(totals.terms, *(knot.per_hour.terms for knot in earlier))
+    terms = tuple(dict.fromkeys(chain(batch.terms, earlier_terms, batch.added_terms)))
     knots_s = np.concatenate(([knot.time_s for knot in earlier], batch.time_s[selected]))
     steps_s = knots_s[1:] - knots_s[:-1]
     is_gap = _find_gaps(batch, edge, steps_s, len(earlier), selected)
@@ -101,6 +104,10 @@ def integrate(
         ]
         is_exact = is_gap | (steps_s == 0)  # two samples at one time give a jump exactly
         variances, last_step = _sampling_kwh2(np.where(is_exact, np.nan, steps_s), powers_kw, edge.last_step)
+        if batch.bridging_kwh2 is not None:
+            earlier_steps = np.zeros(len(earlier) - 1)
+            for row, added in zip(_SAMPLING_ROWS.values(), batch.bridging_kwh2[:, selected], strict=True):
+                variances[row] = variances.get(row, 0.0) + np.concatenate((earlier_steps, added))
         gains = variances | gains
     integrand_count = len(rows)
     rows += gains

@@ -5,12 +5,13 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from itertools import repeat
+from itertools import compress, repeat
 from operator import attrgetter
 from typing import Literal, Self, TypedDict
 
 import numpy as np
 
+from ..flags import VOIDING_FLAGS
 from ..spec import Floats, Ints
 from ..uncertainty.budget import COVERAGE_FACTOR, expanded_uncertainty
 from ..uncertainty.flow_terms import COUNTER_STEP_TERM
@@ -27,7 +28,8 @@ TOTAL_NAMES = (
     "estimated_u95_kwh",
     "missing_s",
 )
-# As a vector, totals are these sums, then the heat's S_j for each term, then the cooling's.
+# As a vector, totals are these sums, then the heat's S_j for each term, then the cooling's, and then the time that
+# each of `VOIDING_FLAGS` has voided.
 SUM_NAMES = (
     "heat_kwh",
     "cooling_kwh",
@@ -82,6 +84,7 @@ class Totals:
     cooling_terms_kwh: dict[str, float] = field(default_factory=dict)
     heat_sampling_kwh2: float = 0.0  # Q
     cooling_sampling_kwh2: float = 0.0
+    voided_s: dict[str, float] = field(default_factory=dict)  # by flag; editions before the fourth do not count it
 
     @property
     def heat_u95_kwh(self) -> float:
@@ -117,6 +120,12 @@ class Totals:
         """The number of samples, valid or not."""
         return self.samples + self.invalid_samples
 
+    @property
+    def voided_s_by_rank(self) -> dict[str, float]:
+        """The time that each flag has voided, to the millisecond and with the longest first."""
+        ranked = sorted(self.voided_s.items(), key=lambda item: -item[1])
+        return {flag: round(time_s, 3) for flag, time_s in ranked if round(time_s, 3) > 0}
+
     def with_counts_of(self, other: "Totals") -> Self:
         """Return these totals with the other's numbers of valid and invalid samples."""
         return replace(self, samples=other.samples, invalid_samples=other.invalid_samples)
@@ -132,10 +141,13 @@ class Totals:
         return TotalValues(**{name: getattr(self, name) for name in (*TOTAL_NAMES, "samples")})
 
     def vector(self, terms: tuple[str, ...]) -> Floats:
-        """Return the totals as a vector: `SUM_NAMES`, then the heat's S_j for these terms, then the cooling's."""
+        """Return the totals as a vector: `SUM_NAMES`, the S_j of heat and of cooling, and the voided times."""
         heat, cooling = self.heat_terms_kwh.get, self.cooling_terms_kwh.get
         zeros = repeat(0.0)
-        return np.array([*_get_sums(self), *map(heat, terms, zeros), *map(cooling, terms, zeros)], dtype=float)
+        voided_s = map(self.voided_s.get, VOIDING_FLAGS, zeros)
+        return np.array(
+            [*_get_sums(self), *map(heat, terms, zeros), *map(cooling, terms, zeros), *voided_s], dtype=float
+        )
 
     @classmethod
     def from_vector(cls, terms: tuple[str, ...], vector: Floats) -> Self:
@@ -143,11 +155,13 @@ class Totals:
         values = vector.tolist()
         sums = dict(zip(SUM_NAMES, values, strict=False))
         sums["samples"], sums["invalid_samples"] = round(sums["samples"]), round(sums["invalid_samples"])
-        heat, cooling = values[len(SUM_NAMES) :], values[len(SUM_NAMES) + len(terms) :]
+        heat, cooling = values[len(SUM_NAMES) :], values[len(SUM_NAMES) + len(terms) : -len(VOIDING_FLAGS)]
+        voided_s = values[-len(VOIDING_FLAGS) :]
         return cls(
             **sums,
             heat_terms_kwh={term: s_j for term, s_j in zip(terms, heat, strict=False) if s_j},
             cooling_terms_kwh={term: s_j for term, s_j in zip(terms, cooling, strict=True) if s_j},
+            voided_s=dict(compress(zip(VOIDING_FLAGS, voided_s, strict=True), voided_s)),
         )
 
     @property
@@ -206,14 +220,28 @@ class RunningTotals:
 
     def column(self, name: str) -> Floats:
         """Return one of `SUM_NAMES` at every sample. Changing the array changes these totals."""
-        if SUM_ROWS[name] not in self._changing:
-            self._changing[SUM_ROWS[name]] = np.full(self._count, self._start[SUM_ROWS[name]])
-        return self._changing[SUM_ROWS[name]]
+        return self._row(SUM_ROWS[name])
+
+    def term_column(self, term: str, is_cooling: bool) -> Floats:
+        """Return the heat's or the cooling's S_j of one of `terms` at every sample, as `column` does."""
+        return self._row(len(SUM_NAMES) + is_cooling * len(self.terms) + self.terms.index(term))
+
+    def voided_column(self, flag: str) -> Floats:
+        """Return the time that a flag has voided up to every sample, as `column` does."""
+        return self._row(len(SUM_NAMES) + 2 * len(self.terms) + VOIDING_FLAGS.index(flag))
+
+    def _row(self, row: int) -> Floats:
+        if row not in self._changing:
+            self._changing[row] = np.full(self._count, self._start[row])
+        return self._changing[row]
 
     def columns(self) -> dict[str, Floats]:
         """Return one array for each of `TOTAL_NAMES`."""
-        table = self._start.repeat(self._count).reshape(-1, self._count)
-        table[list(self._changing)] = list(self._changing.values())
+        row_count = len(self._start) - len(VOIDING_FLAGS)
+        table = self._start[:row_count].repeat(self._count).reshape(-1, self._count)
+        for row, values in self._changing.items():
+            if row < row_count:
+                table[row] = values
         heat_terms, cooling_terms = table[len(SUM_NAMES) :].reshape(2, len(self.terms), self._count)
         for term_sums in (heat_terms, cooling_terms):
             scale_counter_term(self.terms, term_sums, table[SUM_ROWS["volume_m3"]])

@@ -214,7 +214,7 @@ def _peaks(hours: _HourTable, table: Floats, fine_row: str, window_ms: int) -> l
     kwh = heat_kwh - cooling_kwh
     measured_h = table[_ROW["measured_s"]] / 3600
     # Where a window has both heat and cooling, their errors are taken to add.
-    terms_kwh = np.add(*np.split(table[len(_ROW) :], 2))
+    terms_kwh = np.add(*np.split(table[len(_ROW) : len(_ROW) + 2 * len(hours.terms)], 2))
     scale_counter_term(hours.terms, terms_kwh, volume_m3)
     sampling_kwh2 = (table[_ROW["heat_sampling_kwh2"]] + table[_ROW["cooling_sampling_kwh2"]]).clip(0)
     is_coarse = (table[_ROW["samples"]] < _MIN_SAMPLES) & (not hours.is_counted)

@@ -23,6 +23,25 @@ class SpellStart(NamedTuple):
     companion: float
 
 
+class Move(NamedTuple):
+    """A sample at which a channel took a new value."""
+
+    time_s: float
+    value: float
+
+
+class Pace(NamedTuple):
+    """How a channel has moved up to each sample."""
+
+    # The longer of the last two times for which it kept a value. It is NaN until the channel has moved twice, since
+    # the first time may have begun before the first sample.
+    hold_s: Floats
+    change: Floats  # the larger of its last two changes, without their sign; NaN until it has moved
+
+
+_MOVES_KEPT = 3  # which span two holds
+
+
 class RegisterWindow(NamedTuple):
     """The window of time in which a register is being compared with the flow."""
 
@@ -43,9 +62,11 @@ class LivenessState:
     last: dict[str, float] = field(default_factory=dict)  # the last reading, by channel
     spells: dict[str, SpellStart] = field(default_factory=dict)  # the spells that are still going on
     latches: tuple[str, ...] = ()  # the names of those that are set
-    holds_s: tuple[float, float] = (0.0, 0.0)  # the last two times between moves of the registers
+    holds_s: tuple[float, float] = (0.0, 0.0)  # the last two times between moves of the registers, in edition 3
     passed: float = 0.0  # the flow's running sum, for `compare_windows`
     window: RegisterWindow | None = None
+    moves: dict[str, tuple[Move, ...]] = field(default_factory=dict)  # the last ones, by channel
+    sums: dict[str, float] = field(default_factory=dict)  # of `running_total`, by name
 
     def for_another_meter(self) -> "LivenessState":
         """Return the state for another flow meter, in which only the clocks go on."""
@@ -78,7 +99,7 @@ class Lookback:
         self._readings: dict[str, Floats] = {}
         self._spells: dict[str, SpellStart] = {}
         self._latches: list[str] = []
-        self._usual_hold_s = np.zeros(len(time_s))
+        self._sums: dict[str, float] = {}
         self._holds_s, self._passed, self._window = before.holds_s, before.passed, before.window
 
     def next_state(self) -> LivenessState:
@@ -95,7 +116,47 @@ class Lookback:
             holds_s=self._holds_s,
             passed=self._passed,
             window=self._window,
+            moves={name: self._last_moves(name) for name in self._readings},
+            sums=self._sums,
         )
+
+    def running_total(self, name: str, per_hour: Floats) -> Floats:
+        """Return the running sum of a rate per hour, over the time that had samples."""
+        total = _running_sum(per_hour * self._seen_steps_s / 3600, self._before.sums.get(name, 0.0))
+        self._sums[name] = float(total[-1])
+        return total
+
+    def pace(self, name: str) -> Pace:
+        """Return how a channel has moved so far. Call `stillness` for it first."""
+        earlier, indices = self._before.moves.get(name, ()), self._move_indices(name)
+        unknown = [Move(np.nan, np.nan)] * (_MOVES_KEPT - len(earlier))
+        in_batch = [self._time_s[indices], self._readings[name][indices]]
+        holds_s, changes = np.abs(np.diff(np.hstack((np.transpose([*unknown, *earlier]), in_batch))))
+        move_counts = np.searchsorted(indices, np.arange(len(self._time_s)), side="right")
+        return Pace(np.maximum(holds_s[:-1], holds_s[1:])[move_counts], np.fmax(changes[:-1], changes[1:])[move_counts])
+
+    def ends_a_hold(self, name: str, longer_than_s: float) -> Bools:
+        """Return where a channel has moved after several samples with one value, which lasted for longer than this."""
+        earlier, indices = self._before.moves.get(name), self._move_indices(name)
+        holds_s = np.diff(self._time_s[indices], prepend=earlier[-1].time_s if earlier else np.nan)
+        ends = np.zeros(len(self._time_s), bool)
+        ends[indices] = holds_s > np.maximum(longer_than_s, 2 * self._steps_s[indices])
+        return ends
+
+    def _move_indices(self, name: str) -> Ints:
+        """Return the samples at which a channel took a new value. A sample without a value changes nothing."""
+        values, earlier = self._readings[name], self._before.moves.get(name)
+        indices = np.isfinite(values).nonzero()[0]
+        if len(indices) < len(values):
+            values = values[indices]
+        if not len(values):
+            return indices
+        return indices[values != _predecessors(values, earlier[-1].value if earlier else np.nan)]
+
+    def _last_moves(self, name: str) -> tuple[Move, ...]:
+        indices = self._move_indices(name)[-_MOVES_KEPT:]
+        moves = map(Move, self._time_s[indices].tolist(), self._readings[name][indices].tolist())
+        return (*self._before.moves.get(name, ()), *moves)[-_MOVES_KEPT:]
 
     @property
     def flow_starts(self) -> Bools:
@@ -154,21 +215,20 @@ class Lookback:
         moved_at_s = np.maximum.accumulate(np.where(moved, self._flowing_s, began.flowing_s))
         holds_s = np.append(self._before.holds_s, np.diff(self._seen_s[moved], prepend=began.seen_s))
         self._holds_s = float(holds_s[-2]), float(holds_s[-1])
-        self._usual_hold_s = np.maximum(holds_s[:-1], holds_s[1:])[moved.cumsum()]
-        return self._flowing_s - moved_at_s, self._usual_hold_s
+        return self._flowing_s - moved_at_s, np.maximum(holds_s[:-1], holds_s[1:])[moved.cumsum()]
 
     def compare_windows(
         self,
         per_hour: Floats,
         register: Floats,
-        direction: Callable[[float, float, float], int | None],
+        direction: Callable[[int, float, float], int | None],
         window_s: float,
         max_step_s: float,
     ) -> Bools:
         """Return for each sample whether flow and register have differed alike in the last two windows.
 
-        Call it after `hold_times_s`. `direction` gets what has passed in a window, and the register at both its ends.
-        A window is not judged if its samples lie over `max_step_s` apart, or if the register is renewed too seldom.
+        `direction` gets the index of the sample that ends a window, what has passed in it, and the register at its
+        start. A window is not judged if its samples lie over `max_step_s` apart.
         """
         passed = _running_sum(per_hour * self._seen_steps_s / 3600, self._before.passed)
         numbers = np.floor(self._time_s / window_s)
@@ -182,10 +242,8 @@ class Lookback:
             if is_new[index]:
                 new_direction = None
                 value = float(register[index])
-                if self._usual_hold_s[index] > window_s / 4:
-                    new_direction = 0
-                elif window.register is not None:
-                    new_direction = direction(float(passed[index]) - window.passed, window.register, value)
+                if window.register is not None:
+                    new_direction = direction(index, float(passed[index]) - window.passed, window.register)
                 directions = window.directions if new_direction is None else (window.directions[1], new_direction)
                 had_differed = _has_differed_twice(window)
                 start_value = value if np.isfinite(value) else None

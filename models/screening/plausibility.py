@@ -24,6 +24,7 @@ _SWAPPED_DELTA_T_K = -1.0
 MAX_CHILLED_RETURN_C = 35.0
 _RATE_WINDOW_S = 10.0  # long enough that noise and 0.1 K steps do not look like a change
 _SOUND_SPEED_DRIFT_PERCENT = 0.3  # from the deviation at commissioning
+_WALL_DELAY_S = 30.0  # the sound speed feels new water at once, and a sensor on the wall within this time
 _SAME_TEMPERATURE_K = 2.0  # within this, a sound speed can be compared with the one at commissioning
 _COOLED_DOWN_S, _COOLED_DOWN_K = 86_400.0, 5.0  # standing for this long, and this near the room's temperature
 _SETTLING_WINDOW_S = _COOLED_DOWN_S / 4
@@ -60,6 +61,7 @@ class PlausibilityState:
     unchanged_since_s: PerChannel | None = None
     standing_since_s: tuple[float] | None = None
     rest_anchors: Annotated[RateAnchors, _UNFLATTEN, _FLATTEN] | None = None  # of Δt, while the water stands
+    sound_speed_off_since_s: tuple[float] | None = None
     counter: CounterReadings | None = None  # for `derive_counter_flow`
 
 
@@ -177,15 +179,27 @@ def _sound_speed(batch: _PlausibilityInput) -> FlagHits:
         baseline_c, baseline_m_s = checks.sound_speed_baseline
         is_comparable = np.abs(batch.point.at_flow_sensor.t_c[batch.selected] - baseline_c) <= _SAME_TEMPERATURE_K
         deviation_percent = 100 * (speed_m_s[batch.selected] / baseline_m_s - 1)
-        yield "sound_speed", ~batch.changing & is_comparable & (np.abs(deviation_percent) > checks.sound_speed_percent)
+        yield "sound_speed", _lasting(batch, is_comparable & (np.abs(deviation_percent) > checks.sound_speed_percent))
         return
     deviation_percent = sound_speed_deviation_percent(speed_m_s, batch.point)[batch.selected]
-    yield "sound_speed", ~batch.changing & (np.abs(deviation_percent) > checks.sound_speed_percent)
+    yield "sound_speed", _lasting(batch, np.abs(deviation_percent) > checks.sound_speed_percent)
     if (baseline_percent := checks.sound_speed_baseline_percent) is not None:
         yield (
             "sensor_drift",
             batch.steady_flow & (np.abs(deviation_percent - baseline_percent) > _SOUND_SPEED_DRIFT_PERCENT),
         )
+
+
+def _lasting(batch: _PlausibilityInput, is_off: Bools) -> Bools:
+    """Return where a deviation of the sound speed is not explained by a change that the sensors have yet to follow."""
+    is_off = is_off & ~batch.changing
+    if not batch.installation.has_surface_sensor:
+        return is_off
+    off_from_the_start = (float(batch.time_s[0]) - 2 * _WALL_DELAY_S,)
+    since_s = batch.state.sound_speed_off_since_s or off_from_the_start
+    (off_s,), (since_s,) = _duration_s(batch.time_s, is_off[None], since_s)
+    batch.state = replace(batch.state, sound_speed_off_since_s=(since_s,))
+    return off_s > _WALL_DELAY_S
 
 
 def _cooled_down(batch: _PlausibilityInput) -> FlagHits:

@@ -1,7 +1,8 @@
-"""The screen for spikes: isolated impossible readings, told from real steps by the sample that follows.
+"""The screen for spikes: isolated impossible readings, told from real steps by the evidence around them.
 
-A sample that jumps too far is void, and waits. If the next one has moved the same way, the step was real, and the
-sample that waited enters the integral after all. All thresholds are our assumptions.
+A sample that jumps too far is void, and waits for the next one. If that has moved the same way, or if the meter's
+register or another channel bears the jump out, it was real, and enters the integral after all. All thresholds are our
+assumptions.
 """
 
 from dataclasses import dataclass, replace
@@ -9,9 +10,11 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from ..edition import FOURTH_EDITION, THIRD_EDITION
 from ..installation import Installation
 from ..spec import EmptyIsNone, Floats, Ints
 
+VALVE_MOVE_SHARE = 0.3  # a flow that changes by this share of itself shows that a valve or a pump has acted
 _MAX_QUICK_STEP_S = 10.0  # samples further apart may catch a whole tap or burner cycle with a single reading
 _TIMES_PEAK_QUICK, _TIMES_PEAK_SLOW = 4.0, 8.0  # a flow has jumped if it is this many times the highest so far,
 _TIMES_BEFORE, _ABOVE_PEAK = 15.0, 1.5  # or this many times the one before, if that is also above the highest
@@ -20,6 +23,7 @@ _JUMP_K, _JUMP_K_S = 10.0, 0.1  # a temperature may move by this much, plus this
 _MAX_JUMP_K = 30.0  # however long the step
 _PEAK_LASTS_S = 3 * 86_400.0  # a peak is remembered for this long and up to twice that, so it outlasts a weekend
 _CONFIRMING_SHARE = (0.25, 10.0)  # the next sample must have moved by between these multiples of the jump
+_RESPONSE_K = 1.5  # a draw of water moves a temperature by this much, and the flicker of a whole degree does not
 
 
 class SpikeReading(NamedTuple):
@@ -29,9 +33,10 @@ class SpikeReading(NamedTuple):
     flow_m3h: float
     supply_c: float
     return_c: float
+    register_m3: float = 0.0  # the flow meter's own volume register, or 0 if it was not read
 
 
-_TIME, _FLOW, _SUPPLY, _RETURN = range(4)  # positions in a `SpikeReading`
+_TIME, _FLOW, _SUPPLY, _RETURN, _REGISTER = range(5)  # positions in a `SpikeReading`
 
 
 class RecentPeaks(NamedTuple):
@@ -62,11 +67,20 @@ class Confirmation(NamedTuple):
     drops_first: bool  # it was the very first sample that was wrong, so the step from there gives no energy
 
 
+class Rejection(NamedTuple):
+    """The finding that nothing bears a jump out, so that the sample which waited stays void."""
+
+    deciding_index: int
+    before: SpikeReading
+    rejected: SpikeReading
+
+
 class SpikeFindings(NamedTuple):
     """What the screen has found in one batch."""
 
     jumped: dict[int, str]  # the samples that must wait, by index, each with its flag
     confirmations: list[Confirmation]
+    rejections: list[Rejection]
     waiting_index: int | None  # the sample that still waits, counted as in `Confirmation`
     state: SpikeState
 
@@ -81,23 +95,29 @@ class SpikeFindings(NamedTuple):
             for waiting_index, confirming, drops_first in self.confirmations
         ]
         waiting = None if self.waiting_index is None else in_batch(self.waiting_index)
-        return SpikeFindings(
-            {in_batch(index): flag for index, flag in self.jumped.items()}, confirmations, waiting, self.state
-        )
+        rejections = [
+            rejection._replace(deciding_index=in_batch(rejection.deciding_index)) for rejection in self.rejections
+        ]
+        jumped = {in_batch(index): flag for index, flag in self.jumped.items()}
+        return SpikeFindings(jumped, confirmations, rejections, waiting, self.state)
 
 
 def screen_spikes(
-    installation: Installation, readings: Floats, state: SpikeState, forgets_old_peaks: bool
+    installation: Installation, readings: Floats, state: SpikeState, edition: int, is_counted: bool
 ) -> SpikeFindings:
     """Find the spikes and the confirmed jumps in a batch.
 
-    `readings` has a row for each field of `SpikeReading`, and a column for each sample that is otherwise valid. With
-    `forgets_old_peaks`, a leap of a running flow is judged against the peaks of the last few days alone.
+    `readings` has a row for each field of `SpikeReading`, and a column for each sample that is otherwise valid.
+    The flow of a counter comes in jumps and has had its own test, so it serves only as evidence.
     """
+    weighs_evidence = edition >= FOURTH_EDITION
+    if is_counted and not weighs_evidence:
+        readings[_FLOW] = 0.0
     intervals = np.floor(readings[_TIME] / _PEAK_LASTS_S)
+    forgets_old_peaks = edition >= THIRD_EDITION
     if forgets_old_peaks and state.lately is None and len(intervals):
         state = replace(state, lately=RecentPeaks(float(intervals[0]), 0.0, state.peak_m3h))
-    screen = _SpikeScreen(installation, state)
+    screen = _SpikeScreen(installation, state, weighs_evidence, is_counted)
     flow_m3h = np.abs(readings[_FLOW])
     harmless_m3h = 0.0 if state.is_alone else state.peak_m3h
     if state.lately and len(intervals):
@@ -105,7 +125,8 @@ def screen_spikes(
     harmless_m3h = max(screen.creep_m3h, harmless_m3h)
     # Only these samples can fail while the one before them is accepted. All others are accepted in bulk.
     rises = (flow_m3h[1:] > _TIMES_PEAK_QUICK * flow_m3h[:-1]) & (flow_m3h[1:] > harmless_m3h)
-    moves = (np.abs(readings[_SUPPLY:, 1:] - readings[_SUPPLY:, :-1]) > _JUMP_K).any(axis=0)
+    temperatures_c = readings[_SUPPLY:_REGISTER]
+    moves = (np.abs(temperatures_c[:, 1:] - temperatures_c[:, :-1]) > _JUMP_K).any(axis=0)
     needs_check = rises | moves | (intervals[1:] != intervals[:-1])
     index, count = 0, len(flow_m3h)
     for doubtful in [0, *(np.flatnonzero(needs_check) + 1).tolist(), count]:
@@ -119,10 +140,14 @@ def screen_spikes(
 
 
 class _SpikeScreen:
-    """The screen's working state while it goes through one batch, sample by sample."""
+    """The screen's working state while it goes through one batch, sample by sample.
 
-    def __init__(self, installation: Installation, state: SpikeState) -> None:
-        self._installation = installation
+    Without `weighs_evidence`, as in editions 2 and 3, only a next sample that has no jump of its own confirms one.
+    """
+
+    def __init__(self, installation: Installation, state: SpikeState, weighs_evidence: bool, is_counted: bool) -> None:
+        self._installation, self._weighs_evidence = installation, weighs_evidence
+        self._is_counted = is_counted
         self.creep_m3h = installation.creep_m3h  # standing water says nothing of what can flow
         self._highest_m3h = installation.highest_usual_m3h
         self._accepted, self.waiting = state.believed, state.waiting
@@ -130,13 +155,15 @@ class _SpikeScreen:
         self._recent_peaks = state.lately
         self._jumped: dict[int, str] = {}
         self._confirmations: list[Confirmation] = []
+        self._rejections: list[Rejection] = []
 
     def findings(self) -> SpikeFindings:
         """Return what has been found, with the state for the next batch."""
         state = SpikeState(
             self._accepted, self.waiting, self._peak_m3h, self.is_alone, self._has_jumped, self._recent_peaks
         )
-        return SpikeFindings(self._jumped, self._confirmations, self._waiting_index if self.waiting else None, state)
+        waiting_index = self._waiting_index if self.waiting else None
+        return SpikeFindings(self._jumped, self._confirmations, self._rejections, waiting_index, state)
 
     @property
     def _waiting_index(self) -> int:
@@ -154,24 +181,88 @@ class _SpikeScreen:
             self._recent_peaks = peaks._replace(peak_m3h=max(peaks.peak_m3h, highest_m3h))
 
     def judge(self, index: int, reading: SpikeReading) -> None:
-        """Decide whether this reading confirms the one that waits, has to wait itself, or is accepted."""
+        """Decide on the reading that waits, if one does. Then accept this one, or let it wait in turn."""
         before, waiting = self._accepted, self.waiting
-        if before and waiting and self._confirms(before, waiting, reading):
-            jumps = self._jumps(before, waiting)
-            drops_first = self.is_alone and (jumps != [_FLOW] or abs(before.flow_m3h) > abs(waiting.flow_m3h))
-            self._confirmations.append(Confirmation(self._waiting_index, index, drops_first))
-            self._has_jumped |= jumps != [_FLOW] and not self._installation.has_surface_sensor
-            if drops_first:
-                self._peak_m3h = 0.0
-                self._recent_peaks = self._recent_peaks and RecentPeaks(self._recent_peaks.number, 0.0, 0.0)
-            self.accept(reading, abs(reading.flow_m3h))
-        elif before and (jumps := self._jumps(before, reading)):
+        if before and waiting:
+            if self._confirms(before, waiting, reading):
+                self._confirm(index, before, waiting)
+                self.accept(reading, abs(reading.flow_m3h))
+                return
+            if self._weighs_evidence and self._is_borne_out(before, waiting, reading):
+                self._confirm(index, before, waiting)
+                self.accept(waiting, abs(waiting.flow_m3h))
+                before = waiting
+            else:
+                self._rejections.append(Rejection(index, before, waiting))
+        if before and (jumps := self._jumps(before, reading)):
             # Of the first two temperatures either may be the wrong one, so the second is not voided for it.
             is_undecided = self.is_alone and not waiting and _FLOW not in jumps
             self._jumped[index] = "uneven_start" if is_undecided else "spike"
             self.waiting = reading
         else:
             self.accept(reading, abs(reading.flow_m3h))
+
+    def _confirm(self, index: int, before: SpikeReading, waiting: SpikeReading) -> None:
+        """Note that the sample at this index has confirmed the one that waits."""
+        jumps = self._jumps(before, waiting)
+        drops_first = self.is_alone and (jumps != [_FLOW] or abs(before.flow_m3h) > abs(waiting.flow_m3h))
+        if self._weighs_evidence and self._has_valve_opened(before, waiting):
+            drops_first = False
+        self._confirmations.append(Confirmation(self._waiting_index, index, drops_first))
+        self._has_jumped |= jumps != [_FLOW] and not self._installation.has_surface_sensor
+        if drops_first:
+            self._peak_m3h = 0.0
+            self._recent_peaks = self._recent_peaks and RecentPeaks(self._recent_peaks.number, 0.0, 0.0)
+
+    def _is_borne_out(self, before: SpikeReading, waiting: SpikeReading, following: SpikeReading) -> bool:
+        """Return whether some evidence speaks for each jump of the waiting reading.
+
+        The following reading may have jumps of its own. It is judged for those in turn.
+        """
+
+        def has_evidence(field: int) -> bool:
+            share = (following[field] - before[field]) / (waiting[field] - before[field])
+            if share >= _CONFIRMING_SHARE[0]:
+                return True
+            if field != _FLOW:
+                return False
+            is_felt = any(self._is_draw(before, waiting, later) for later in (waiting, following))
+            return is_felt or self._is_in_register(before, waiting, following)
+
+        jumps = self._jumps(before, waiting)
+        return bool(jumps) and all(map(has_evidence, jumps))
+
+    def _is_draw(self, before: SpikeReading, drawn: SpikeReading, later: SpikeReading) -> bool:
+        """Return whether a flow is that of a tap, and a temperature has answered to it by the later reading."""
+        response_k = max(abs(later[side] - before[side]) for side in (_SUPPLY, _RETURN))
+        return 0 < drawn.flow_m3h <= min(_TAP_M3H, self._highest_m3h) and response_k > _RESPONSE_K
+
+    def _is_in_register(self, before: SpikeReading, waiting: SpikeReading, following: SpikeReading) -> bool:
+        """Return whether the meter's own register has counted the water that the waiting reading adds."""
+        if not (before.register_m3 and following.register_m3):
+            return False
+        span_h = (following.time_s - before.time_s) / 3600
+        around_m3h = (before.flow_m3h + following.flow_m3h) / 2
+        added_m3 = (waiting.flow_m3h - around_m3h) * span_h / 2
+        counted_m3 = following.register_m3 - before.register_m3 - around_m3h * span_h
+        low, high = _CONFIRMING_SHARE
+        is_over_one_step = counted_m3 > (self._installation.checks.register_step_m3 or 0)
+        return is_over_one_step and low * added_m3 <= counted_m3 <= high * added_m3
+
+    def _has_valve_opened(self, before: SpikeReading, now: SpikeReading) -> bool:
+        """Return whether the flow has risen markedly, which brings other water to a sensor that sits in it."""
+        has_risen = now.flow_m3h > abs(before.flow_m3h) and self._is_marked_change(before, now)
+        return has_risen and not self._installation.has_surface_sensor
+
+    def _is_marked_change(self, before: SpikeReading, now: SpikeReading) -> bool:
+        """Return whether the flow has changed by more than it wavers. A counter's wavers by one of its steps."""
+        smaller_m3h, larger_m3h = sorted((abs(before.flow_m3h), abs(now.flow_m3h)))
+        wavering_m3h = max(VALVE_MOVE_SHARE * larger_m3h, self.creep_m3h)
+        step_s = now.time_s - before.time_s
+        is_slow_start_or_stop = step_s > _MAX_QUICK_STEP_S and not smaller_m3h
+        if self._is_counted and step_s and not is_slow_start_or_stop:
+            wavering_m3h += 3600 * (self._installation.flow_meter.step_m3 or 0) / step_s
+        return larger_m3h - smaller_m3h > wavering_m3h
 
     def _confirms(self, before: SpikeReading, waiting: SpikeReading, following: SpikeReading) -> bool:
         """Return whether the following reading has moved the same way as the waiting one, with no new jump."""
@@ -195,9 +286,13 @@ class _SpikeScreen:
             and self._is_too_high(was_m3h, flow_m3h, flow_m3h, step_s)
         )
         is_too_high = self._is_too_high(flow_m3h, was_m3h, self._peak_m3h, step_s)
-        jumps = [_FLOW] if is_first_too_high or is_too_high or self._is_unusual(flow_m3h, was_m3h, step_s) else []
+        has_flow_jumped = is_first_too_high or is_too_high or self._is_unusual(flow_m3h, was_m3h, step_s)
+        jumps = [_FLOW] if has_flow_jumped and not self._is_counted else []
         allowed_k = _MAX_JUMP_K if self._has_jumped else min(_JUMP_K + _JUMP_K_S * step_s, _MAX_JUMP_K)
-        has_valve_moved = not jumps and abs(flow_m3h - was_m3h) > max(0.3 * max(flow_m3h, was_m3h), self.creep_m3h)
+        is_flow_believable = not jumps or (self._weighs_evidence and flow_m3h <= _TAP_M3H)
+        has_valve_moved = is_flow_believable and self._is_marked_change(before, now)
+        if self._weighs_evidence and has_valve_moved and self._has_valve_opened(before, now):
+            allowed_k = _MAX_JUMP_K * max(step_s, 1)
         for side, other_side in ((_SUPPLY, _RETURN), (_RETURN, _SUPPLY)):
             jump_k = now[side] - before[side]
             if abs(jump_k) > allowed_k:

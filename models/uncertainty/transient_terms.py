@@ -12,16 +12,18 @@ import numpy as np
 from ..corrections.lag import UNKNOWN_DAMPING_S
 from ..corrections.lag_results import Lags
 from ..corrections.power import OperatingPoint
-from ..edition import SECOND_EDITION, THIRD_EDITION
+from ..edition import FOURTH_EDITION, SECOND_EDITION, THIRD_EDITION
 from ..installation import Installation
 from ..spec import Floats
 from .term import ROOT_3, ErrorSource, TermFormula, TermSize
 
+REJECTED_TERM = "rejected"
 _RESPONSE_TOLERANCE_S = 4.0  # half-widths
 _WALL_TOLERANCE = 0.3
 _MAX_RESPONSE_S = 30.0
 _STATE_DAMPING = "Set the flow meter's damping to 0, and state flow_meter.damping_s"
 _IMMERSE = "Put the sensors in the water, where no wall delays them"
+_MEND_SPIKES = "Find the cause of the spikes, in the wires, the shielding or the transducers' coupling"
 _POLL_FASTER = "Poll more often than the load changes (interval_s)"
 
 DeltaTError = Callable[[Lags], Floats]  # gives an error of Δt at each sample, in K
@@ -156,4 +158,12 @@ SOURCES = (
     _source("noise", "Noise of the readings", size=_noise_size, since_edition=THIRD_EDITION),
     # Sampling is no error of the power, so it has no size. `integrate` sums it as a variance of the energy.
     _source("sampling", "Sampling", size=lambda _: None, removed_by=(_POLL_FASTER,)),
+    # Nor has this one a size. `account_for_voids` sums it.
+    _source(
+        REJECTED_TERM,
+        "Rejected readings",
+        size=lambda _: None,
+        removed_by=(_MEND_SPIKES,),
+        since_edition=FOURTH_EDITION,
+    ),
 )

@@ -38,6 +38,7 @@ class PointStatus(TotalValues):
     """A point's running totals and latest values, as JSON has them."""
 
     invalid_samples: int
+    voided_s: dict[str, float]  # by flag
     last: TimedSample | None  # the latest valid sample
     is_old: bool  # `last` is too old to stand for the present
     polled: str | None  # the time of the latest poll, valid or not
@@ -139,6 +140,7 @@ def _point_status(latest: Block | None, events: list[JournalEvent]) -> PointStat
     return PointStatus(
         **totals.as_dict(),
         invalid_samples=totals.invalid_samples,
+        voided_s=totals.voided_s_by_rank,
         last=latest.latest_values["sample"] if latest else None,
         is_old=False,
         polled=format_iso(latest.end_ms) if latest else None,

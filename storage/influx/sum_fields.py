@@ -72,6 +72,7 @@ def totals_from_fields(fields: Mapping[str, float]) -> Totals:
         **{name: fields.get(name, 0.0) for name in _TOTALS_FIELDS},
         samples=round(fields.get("samples", 0)),
         invalid_samples=0,
+        voided_s={},
         heat_terms_kwh=terms_kwh["heat"],
         cooling_terms_kwh=terms_kwh["cooling"],
     )

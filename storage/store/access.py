@@ -23,7 +23,7 @@ from .database import Store
 from .old_formats.old_store import OldStore
 from .old_formats.recovered_rows import OLD_SHAPES, OldRecoveredRows
 from .old_formats.upgrade import UpgradeSpaceError, require_upgrade_space, upgrade_store
-from .tables.schema import FORMAT_VERSION, STORE_FILE
+from .tables.schema import FORMAT_VERSION, STORE_FILE, TABLES_SINCE_FORMAT
 
 
 class NoStoreError(InputError):
@@ -60,7 +60,7 @@ def _open_read_only(path: Path) -> Store:
         version = read_format_version(db, path)
         if version == 0:
             raise FileNotFoundError(path)  # a daemon is only just creating it
-        store = Store(db, path) if version == FORMAT_VERSION else OldStore(db, path)
+        store = Store(db, path) if version >= TABLES_SINCE_FORMAT else OldStore(db, path)
         db.execute("PRAGMA query_only = ON")  # only now, since `OldStore` creates temporary views
     except BaseException:
         db.close()
@@ -86,12 +86,12 @@ def edit_store(state_dir: Path) -> Store:
 
 
 def is_upgrade_due(state_dir: Path) -> bool:
-    """Tell whether there is a readable store of an old format."""
+    """Tell whether there is a readable store that has to be copied into the present tables."""
     with (
         contextlib.suppress(OSError, sqlite3.Error, UnsupportedStoreError),
         _open_read_only(state_dir / STORE_FILE) as store,
     ):
-        return store.version < FORMAT_VERSION
+        return store.version < TABLES_SINCE_FORMAT
     return False
 
 

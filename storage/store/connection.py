@@ -10,7 +10,7 @@ from pathlib import Path
 from ...common.errors import InputError
 from .old_formats.schema import OLD_SCHEMA_SCRIPTS
 from .tables.notes import NoteTable
-from .tables.schema import APPLICATION_ID, FORMAT_VERSION, SCHEMA_SQL
+from .tables.schema import APPLICATION_ID, FORMAT_VERSION, SCHEMA_SQL, TABLES_SINCE_FORMAT
 from .tables.serialization import detect_corruption
 
 ProgressCallback = Callable[[str], None]  # takes a line that says how far a long job has come
@@ -30,13 +30,14 @@ class OldFormatError(Exception):
 def connect_for_writing(path: Path) -> sqlite3.Connection:
     """Connect for writing, creating the store if there is none. Transactions are explicit.
 
-    Raise `OldFormatError` for a store of an old format, and leave it unchanged.
+    A store that has the present tables gets the present format's number, so that older releases refuse it. For one with
+    older tables, raise `OldFormatError` and leave it unchanged.
     """
     # Each connection has one user at a time, though not always the thread that made it.
     db = sqlite3.connect(path, isolation_level=None, timeout=_BUSY_TIMEOUT_S, check_same_thread=False)
     try:
         version = read_format_version(db, path)
-        if 0 < version < FORMAT_VERSION:
+        if 0 < version < TABLES_SINCE_FORMAT:
             raise OldFormatError
         is_new = version == 0
         if is_new:
@@ -51,6 +52,8 @@ def connect_for_writing(path: Path) -> sqlite3.Connection:
             db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
             db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             db.execute("COMMIT")
+        elif version < FORMAT_VERSION:
+            db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
     except BaseException:
         db.close()
         raise
@@ -122,5 +125,5 @@ def _read_schema(db: sqlite3.Connection) -> frozenset[tuple[str, ...]]:
 def _expected_schema(version: int) -> frozenset[tuple[str, ...]]:
     """Return the schema of a format, by creating an empty store of it in memory."""
     with closing(sqlite3.connect(":memory:")) as db:
-        db.executescript(SCHEMA_SQL if version == FORMAT_VERSION else ";".join(OLD_SCHEMA_SCRIPTS[:version]))
+        db.executescript(SCHEMA_SQL if version >= TABLES_SINCE_FORMAT else ";".join(OLD_SCHEMA_SCRIPTS[:version]))
         return _read_schema(db)

@@ -17,7 +17,7 @@ from ...common.files import sync_to_disk
 from .connection import connect_for_writing
 from .damaged.file_pages import read_header
 from .database import Store
-from .tables.schema import FORMAT_VERSION, STORE_FILE
+from .tables.schema import STORE_FILE, TABLES_SINCE_FORMAT
 
 TEMP_STORE_FILE = "salvage-draft.sqlite"
 _READY_FILE = "salvage-ready.sqlite"
@@ -66,7 +66,7 @@ def finish_swap(state_dir: Path, prefix: str | None = None) -> str | None:
     store_path = state_dir / STORE_FILE
     if prefix is None:
         version = read_header(store_path).version if store_path.exists() else 0
-        prefix = f"format{version}" if 0 < version < FORMAT_VERSION else "corrupt"
+        prefix = f"format{version}" if 0 < version < TABLES_SINCE_FORMAT else "corrupt"
     name = f"{prefix}-{time.strftime('%Y%m%dT%H%M%S', time.gmtime())}-{os.urandom(2).hex()}.sqlite"
     for suffix in _SUFFIXES:
         with contextlib.suppress(FileNotFoundError):

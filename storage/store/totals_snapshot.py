@@ -17,7 +17,7 @@ from .old_formats.rows import convert_old_snapshot, decode_old_block, decode_old
 from .tables.blocks import Block, TimedTotals, decode_checkpoint, encode_checkpoint
 from .tables.journal import JournalEvent
 from .tables.periods import Period
-from .tables.schema import FORMAT_VERSION
+from .tables.schema import FORMAT_VERSION, TABLES_SINCE_FORMAT
 from .tables.serialization import CorruptStoreError, Row
 
 TOTALS_SNAPSHOT_FILE = "totals.json"
@@ -94,7 +94,8 @@ def read_totals_snapshot(state_dir: Path) -> TotalsSnapshot | None:
                 raise ValueError
         if snapshot["format"] > FORMAT_VERSION:
             return TotalsSnapshot(snapshot["format"], origin=None, is_final=False, entries=[])
-        entries = [_decode_entry(fields, is_old=snapshot["format"] < FORMAT_VERSION) for fields in snapshot["points"]]
+        is_old = snapshot["format"] < TABLES_SINCE_FORMAT
+        entries = [_decode_entry(fields, is_old) for fields in snapshot["points"]]
         return TotalsSnapshot(snapshot["format"], snapshot["origin"], snapshot["is_final"], entries)
     except FileNotFoundError:
         return None

@@ -1,14 +1,17 @@
 """The SQL schema of the current store format.
 
 Stores of every released format must open in later releases. So a change to a table, an index or a view needs a new
-`FORMAT_VERSION`, and a reader for the present format in `old_formats/`. So does a new value in a row's JSON that a
-released reader of this format would misread, such as a new `EventKind`. A salvage recognises rows by the types of
-their columns, so `damaged/recovered_rows.py` must follow too.
+`FORMAT_VERSION`, and a reader for the present tables in `old_formats/`. A salvage recognises rows by the types of their
+columns, so `damaged/recovered_rows.py` must follow too.
+
+A new value within a row needs only a new `FORMAT_VERSION`, if a released reader would misread it or take it for damage.
+Such values are a new `EventKind`, a new key of the settings and a new edition of the method.
 """
 
 STORE_FILE = "heatclamp.sqlite"
 APPLICATION_ID = 0x48436C70  # "HClp"
-FORMAT_VERSION = 3  # stored as PRAGMA user_version
+FORMAT_VERSION = 4  # stored as PRAGMA user_version
+TABLES_SINCE_FORMAT = 3  # the first format with these tables; one before it has to be copied to be upgraded
 
 # Larger than any id, time or count, with room left for arithmetic in SQLite's 64-bit integers.
 UNBOUNDED = 2**62

@@ -18,7 +18,7 @@ from ....models.operation.figures import PEAK_NAMES, SUMMED_FIELDS, Figures, Pea
 
 Row = Sequence[Any]
 
-# A name's place here is its code in the store, so neither list may ever change its order.
+# A name's place here is its code in the store, so no list may ever change its order.
 _SUMS = (
     *("heat_kwh", "cooling_kwh", "volume_m3", "reverse_volume_m3", "estimated_kwh", "estimated_u95_kwh", "missing_s"),
     *("samples", "invalid_samples", "heat_sampling_kwh2", "cooling_sampling_kwh2"),
@@ -29,11 +29,17 @@ _TERMS = (
     *("zero_stability", "resolution", "flow_calibration", "lag_supply", "lag_return", "lag_wall", "lag_film"),
     *("lag_remainder", "lag_left_in", "flow_damping", "noise", "sampling", "fluid_data", "concentration"),
     *("in_place_gain", "in_place_offset", "in_place_supply_loss", "in_place_return_loss", "in_place_scatter"),
-    "counter_step",
+    *("counter_step", "rejected"),
+)
+_VOIDING_FLAGS = (
+    *("link_down", "no_reply", "bad_reply", "refused", "stale", "not_a_number", "no_signal", "poor_signal"),
+    *("empty_pipe", "not_ready", "device_error", "sensor_fault", "not_liquid", "flow_out_of_range", "frozen", "spike"),
+    *("fluid_range", "counter_break", "other_sensor"),
 )
 _TERM_CODES = {name: code for code, name in enumerate(_TERMS)}
-# A code is one byte. The sums begin at 0, and the terms of heat and of cooling at these.
+# A code is one byte. The sums begin at 0, and the terms of heat, the voided times and the terms of cooling at these.
 _FIRST_HEAT_CODE = 16
+_FIRST_VOIDED_CODE = 96
 _FIRST_COOLING_CODE = 136
 _DOUBLE_BYTES = 8
 _FIGURE_SUMS = struct.Struct(f"<{len(SUMMED_FIELDS)}d")
@@ -88,6 +94,7 @@ def pack_totals(totals: Totals) -> bytes:
     for code, name in enumerate(_SUMS):
         if value := getattr(totals, name):
             numbers[code] = value
+    numbers |= {_FIRST_VOIDED_CODE + _VOIDING_FLAGS.index(flag): time_s for flag, time_s in totals.voided_s.items()}
     uncoded: list[dict[str, float]] = []
     groups = (_FIRST_HEAT_CODE, totals.heat_terms_kwh), (_FIRST_COOLING_CODE, totals.cooling_terms_kwh)
     for first_code, terms in groups:
@@ -106,17 +113,21 @@ def unpack_totals(data: bytes) -> Totals:
     codes = data[1:numbers_start]
     numbers = struct.unpack_from(f"<{count}d", data, numbers_start)
     sums: dict[str, Any] = {}
-    heat, cooling = {}, {}
+    heat, cooling, voided_s = {}, {}, {}
     for code, value in zip(codes, numbers, strict=True):
         if code >= _FIRST_COOLING_CODE:
             cooling[_TERMS[code - _FIRST_COOLING_CODE]] = value
+        elif code >= _FIRST_VOIDED_CODE:
+            voided_s[_VOIDING_FLAGS[code - _FIRST_VOIDED_CODE]] = value
         elif code >= _FIRST_HEAT_CODE:
             heat[_TERMS[code - _FIRST_HEAT_CODE]] = value
         else:
             sums[_SUMS[code]] = value
     sums |= {name: int(sums.get(name, 0)) for name in ("samples", "invalid_samples")}
     uncoded_heat, uncoded_cooling = from_json(data[json_start:] or b"[{},{}]")
-    return Totals(**sums, heat_terms_kwh=heat | uncoded_heat, cooling_terms_kwh=cooling | uncoded_cooling)
+    return Totals(
+        **sums, heat_terms_kwh=heat | uncoded_heat, cooling_terms_kwh=cooling | uncoded_cooling, voided_s=voided_s
+    )
 
 
 def pack_figures(figures: Figures) -> bytes:
