@@ -65,9 +65,8 @@ def export(
         ledger = source.ledger
         if output:
             check_output_path(output, *sources or (), ledger.site and ledger.site.path)
-        window = parse_window(period, start, end, source.timezone)
+        selections, window, warnings = _select(source, what, point, (period, start, end), sites)
         form = table_output.table_format(language, is_german, is_local_time, source.timezone, unit, decimals, columns)
-        selections, warnings = _select(source, what, point, window, sites)
         if what == "raw":
             _refuse_options_for_raw(source, form, output)
             count = write_raw_export(source, point, window, output, lambda: show_progress(source.progress))
@@ -95,21 +94,33 @@ def export(
 
 
 def _select(
-    source: StoreRecording, what: str, point: str | None, window: Window, sites: list[str] | None
-) -> tuple[list[PointSelection], list[str]]:
-    """Return the points to export, and remarks on any site that is left out.
+    source: StoreRecording,
+    what: str,
+    point: str | None,
+    period_flags: tuple[str | None, str | None, str | None],
+    sites: list[str] | None,
+) -> tuple[list[PointSelection], Window, list[str]]:
+    """Return the points to export, the period, and remarks on any site that is left out.
 
     Hours, days and months name their site, so they can be those of many. The other rows of several sources need one.
     """
     ledger = source.ledger
     is_one_store = len(ledger.source_names) == len(ledger.stores) == 1
+    window, remarks = parse_window(*period_flags, source.timezone), []
     if not (is_one_store or sites) and what in SPANS_BY_NAME:
+        zones = sorted(ledger.timezones())
+        if len({parse_window(*period_flags, zone) for zone in zones}) > 1:
+            raise InputError(
+                f"the sites are in the time zones {' and '.join(zones)}, where the period means different moments; "
+                "choose one with --site"
+            )
         names = sorted(ledger.names(window))
         if point and names:
             select_points(source.name, sorted({name.point for name in names}), point)
-        return [PointSelection.of(name) for name in names if point in (None, name.point)], []
-    remarks = source.select_site(window, sites) if sites or not is_one_store else []
-    return [source.selection(name) for name in source.selected_points(point)], remarks
+        return [PointSelection.of(name) for name in names if point in (None, name.point)], window, remarks
+    if sites or not is_one_store:
+        window, remarks = recordings.choose_period_and_site(source, period_flags, sites)
+    return [source.selection(name) for name in source.selected_points(point)], window, remarks
 
 
 def _table(

@@ -14,7 +14,7 @@ import typer
 from ..analysis.recordings import OutOfOrderError, Recording, ReplayOutcome, StoreRecording
 from ..common.errors import InputError
 from ..common.files import check_document_path
-from ..config import FOREVER_MS, PERIOD_EXAMPLES, CustomerSettings, Site, Window, load_site, to_datetime
+from ..config import FOREVER_MS, PERIOD_EXAMPLES, CustomerSettings, Site, Window, load_site, parse_window, to_datetime
 from ..storage.ledger import Ledger, SettingsBasis
 from ..ui import basis_phrase
 from .common import default_site_path, echo, echo_err, localize_times, progress_bar
@@ -107,6 +107,20 @@ def open_as_recorded(
     if sites:
         recording.timezone = min(recording.ledger.timezones(sites))
     return recording
+
+
+def choose_period_and_site(
+    recording: Recording, period_flags: tuple[str | None, str | None, str | None], sites: list[str] | None
+) -> tuple[Window, list[str]]:
+    """Select the site that --period, --from and --to are about, and return their window in that site's time zone.
+
+    The remarks name what is left out.
+    """
+    window = parse_window(*period_flags, recording.timezone)
+    remarks = recording.select_site(window, sites)
+    if isinstance(recording, StoreRecording) and not recording.basis.is_recomputed:
+        recording.timezone = min(recording.ledger.timezones(recording.chosen_sites))
+    return parse_window(*period_flags, recording.timezone), remarks
 
 
 def parse_offset_ms(offset: str | None, path: Path) -> int:

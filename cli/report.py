@@ -17,7 +17,7 @@ from ..analysis.reports import (
     write_report,
 )
 from ..common.files import check_document_path
-from ..config import Window, parse_window
+from ..config import Window
 from ..ui import balances_as_dict, coverage_phrase, figure_texts, format_main_energy, state_text
 from . import recordings
 from .balance import print_balances
@@ -61,8 +61,7 @@ def report(
     recording = recordings.open_as_recorded(sources, config, offset, sites)
     with closing(recording):
         document = recordings.prepare_document(output, recording, language, customer, weather)
-        window = parse_window(period, start, end, recording.timezone)
-        remarks = recording.select_site(window, sites)
+        window, remarks = recordings.choose_period_and_site(recording, (period, start, end), sites)
 
         def read_sections(on_progress: Callable[[], None]) -> list[ReportSection]:
             return [

@@ -9,7 +9,6 @@ import typer
 from ..analysis.reports import build_statement, clock_notes, write_statement
 from ..common.errors import InputError
 from ..common.files import check_document_path
-from ..config import parse_window
 from ..ui import coverage_phrase, format_main_energy, state_text
 from . import recordings
 from .common import JsonOption, OptionalSiteOption, PointOption, echo, print_json
@@ -45,8 +44,7 @@ def statement(
     recording = recordings.open_as_recorded(sources, config, offset, sites)
     with closing(recording):
         document = recordings.prepare_document(output, recording, language, customer)
-        window = parse_window(period, start, end, recording.timezone)
-        warnings = recording.select_site(window, sites)
+        window, warnings = recordings.choose_period_and_site(recording, (period, start, end), sites)
         name = recording.selected_points(recording.require_single_point(point))[0]
         result = build_statement(recording, name, window, recordings.contract_overrides(capacity, target_delta_t, None))
         outcome = result.section.outcome

@@ -282,7 +282,7 @@ def _print_result(
     echo(verdict)
     echo("This is a plausibility check, not a legal verification.")
     for line in assumed["assumed"]:
-        echo(f"{line}.")
+        echo(f"Without the estimate for its gaps, {line}." if check.estimated_kwh else f"{line}.")
     recordings.print_scope(scope, [warning for warning in warnings if warning not in verdict])
 
 
@@ -319,16 +319,16 @@ def _print_table(check: MeterCheckResult, display: MeterDisplay, zone: str) -> N
     rows.add_row("  Inline meter", f"{gain}, in steps of {step}")
     measured = format_measured_energy(check.heat_kwh, check.heat_u95_kwh, display)
     rows.add_row("  Measured cooling" if check.kind == "cooling" else "  Measured", measured)
-    rows.add_row("  Its error", f"{check.error_percent:+.2f} % ± {check.error_u95_percent:.2f} %")
+    rows.add_row("  Its error", f"{check.error_percent:+z.2f} % ± {check.error_u95_percent:.2f} %")
     for label, deviation in (("flow", check.flow), ("Δt", check.delta_t)):
         if deviation:
-            error = f"{deviation['error_percent']:+.2f} % ± {deviation['error_u95_percent']:.2f} %"
+            error = f"{deviation['error_percent']:+z.2f} % ± {deviation['error_u95_percent']:.2f} %"
             rows.add_row(f"    of {label}", f"{error}, of ±{deviation['limit_percent']:.2f} % permissible")
     if other := check.recomputed:
         measured = format_measured_energy(other["heat_kwh"], other["heat_u95_kwh"], display)
-        error = f"{other['error_percent']:+.2f} % ± {other['error_u95_percent']:.2f} %"
+        error = f"{other['error_percent']:+z.2f} % ± {other['error_u95_percent']:.2f} %"
         rows.add_row("  Recomputed", f"{measured}, and an error of {error}, with {other['file']}")
-    rows.add_row("  En", f"{check.en:+.2f}")
+    rows.add_row("  En", f"{check.en:+z.2f}")
     rows.add_row(
         "  Permissible", f"±{check.limit_percent:.2f} % by EN 1434, class {check.accuracy_class}, at the load seen"
     )

@@ -127,9 +127,14 @@ class StoreRecording(Recording):
             raise InputError(f"{self.name}: {point} was recorded under another site's name; give that with --site")
         return select_points(self.name, self.point_names(), point)
 
+    @property
+    def chosen_sites(self) -> tuple[str, ...] | None:
+        """The names of the site whose time counts, or None if all time does."""
+        return self._choice and self._choice.names
+
     def selection(self, point: str) -> PointSelection:
         """Return a point at the chosen site, or at all its sites if none was chosen."""
-        return PointSelection(point, self._choice and self._choice.names)
+        return PointSelection(point, self.chosen_sites)
 
     def select_site(self, window: Window, names: list[str] | None) -> list[str]:
         try:

@@ -48,8 +48,8 @@ def _both_errors(check: MeterCheckResult) -> list[Phrase]:
     """Return a sentence with the error as recorded and as recomputed, if it was recomputed."""
     if (other := check.recomputed) is None:
         return []
-    recorded = f"{check.error_percent:+.1f} % ± {check.error_u95_percent:.1f} %"
-    recomputed = f"{other['error_percent']:+.1f} % ± {other['error_u95_percent']:.1f} %"
+    recorded = f"{check.error_percent:+z.1f} % ± {check.error_u95_percent:.1f} %"
+    recomputed = f"{other['error_percent']:+z.1f} % ± {other['error_u95_percent']:.1f} %"
     return [phrase("both errors", recorded=recorded, recomputed=recomputed, file_name=other["file"])]
 
 

@@ -99,6 +99,12 @@ class BucketReader(PointReader):
     def zone(self) -> ZoneInfo:
         return ZoneInfo(self.timezone) if self.timezone else self._period.site.general.zone
 
+    def warn_of_unused_estimate(self) -> None:
+        self._period.warnings.append(
+            f"the bucket has only whole hours, so its estimate for {self._name} is left out of each hour "
+            "that a store has partly measured"
+        )
+
     def answerable(self, window: Window) -> Window:
         """Return the whole, closed hours of a window, and warn if that leaves anything out."""
         now_ms, warnings = self._period.now_ms, self._period.warnings

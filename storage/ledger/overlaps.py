@@ -8,6 +8,7 @@ the period that is asked for, and periods add up.
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
 
@@ -15,6 +16,14 @@ from ...config import HOUR_MS, Window, period_bounds
 from .readers import Piece, PointReader
 
 _JITTER_S = 0.01  # the missing time that a restart or a reload leaves without any real gap
+
+
+@dataclass
+class _Coverage:
+    """What one reader has of one hour."""
+
+    measured_s: float = 0.0
+    estimated_kwh: float = 0.0
 
 
 def divide_time(readers: Sequence[PointReader], window: Window) -> list[Piece]:
@@ -78,28 +87,36 @@ def _divide_hours(holders: Sequence[PointReader], hours: Window) -> Iterator[Pie
     """Give each of these whole hours to the first holder that has measured all of it, or else divide it."""
 
     @cache
-    def measured_by_hour(reader: PointReader) -> dict[int, float]:
-        measured_s: dict[int, float] = defaultdict(float)
+    def by_hour(reader: PointReader) -> dict[int, _Coverage]:
+        coverages: dict[int, _Coverage] = defaultdict(_Coverage)
         for row in reader.rows(hours, "hour"):  # a row spans several hours where only their sum is known
             first_ms = row.start_ms - (row.start_ms - hours.start_ms) % HOUR_MS
             for hour_ms in range(first_ms, row.end_ms, HOUR_MS):
                 share = Window(hour_ms, hour_ms + HOUR_MS).clipped_to(row.window).length_s / row.window.length_s
-                measured_s[hour_ms] += share * row.measured_s
-        return measured_s
+                coverages[hour_ms].measured_s += share * row.measured_s
+                coverages[hour_ms].estimated_kwh += share * row.totals.estimated_kwh
+        return coverages
 
     for hour_ms in range(*hours, HOUR_MS):
         hour = Window(hour_ms, hour_ms + HOUR_MS)
-        complete = (reader for reader in holders if measured_by_hour(reader)[hour_ms] > hour.length_s - _JITTER_S)
+        complete = (reader for reader in holders if by_hour(reader)[hour_ms].measured_s > hour.length_s - _JITTER_S)
         if reader := next(complete, None):
             yield Piece(reader, hour)
             continue
         pieces, measured_s = _divide_within_hour(
             [reader for reader in holders if not reader.has_only_whole_hours], hour
         )
-        for reader in holders:
-            is_better = not pieces or measured_by_hour(reader)[hour_ms] > measured_s + _JITTER_S
-            if reader.has_only_whole_hours and is_better:
+        for reader in (reader for reader in holders if reader.has_only_whole_hours):
+            whole = by_hour(reader)[hour_ms]
+            has_only_estimate = whole.estimated_kwh and not any(
+                holder.totals(part).estimated_kwh for holder, part in pieces if not holder.has_only_whole_hours
+            )
+            has_measured_more = whole.measured_s > measured_s + _JITTER_S
+            has_measured_as_much = whole.measured_s > measured_s - _JITTER_S
+            if not pieces or has_measured_more or (has_measured_as_much and has_only_estimate):
                 pieces = [Piece(reader, hour)]
+            elif has_only_estimate and measured_s < hour.length_s - _JITTER_S:
+                reader.warn_of_unused_estimate()
         yield from pieces
 
 

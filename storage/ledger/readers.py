@@ -78,6 +78,9 @@ class PointReader(ABC):
         """Return the times in a window at which recording may have begun or stopped, as far as they are known."""
         return []
 
+    def warn_of_unused_estimate(self) -> None:  # noqa: B027 (only the bucket has to)
+        """Note that another source answers for a part of an hour whose estimate this one cannot split."""
+
     def repeats(self, other: "PointReader") -> bool:
         """Return whether this is known to be a copy that has no sample which the other lacks, as a backup is."""
         return False

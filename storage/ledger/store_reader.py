@@ -122,10 +122,16 @@ class StoreReader(PointReader):
         return [setups[setup_id] for setup_id in setups.site_names(self.point)]
 
     def setup_runs(self, window: Window) -> list[SetupRun]:
-        """Return the setups that the totals of a window rest on, each with its time."""
+        """Return the setups that the totals of a window rest on, each with its time up to the next."""
         start_ms, end_ms = window.clipped_to(self.bounds)
-        parts = setups_between(self.source.store, self.point, start_ms, end_ms - 1)
-        return [SetupRun(Window(from_ms, to_ms + 1).clipped_to(window), setup) for from_ms, to_ms, setup in parts]
+        parts = list(setups_between(self.source.store, self.point, start_ms, end_ms - 1))
+        recorded = window.clipped_to(self.with_last_sample)
+        # The steps across the window's ends, and those between two blocks, belong to a run too.
+        next_starts_ms = [*(from_ms for from_ms, _, _ in parts[1:]), recorded.end_ms]
+        return [
+            SetupRun(Window(from_ms if index else recorded.start_ms, max(to_ms + 1, next_ms)).clipped_to(window), setup)
+            for index, ((from_ms, to_ms, setup), next_ms) in enumerate(zip(parts, next_starts_ms, strict=False))
+        ]
 
     def events(self, window: Window) -> list[JournalEvent]:
         """Return the journal's events that concern a window."""
@@ -174,8 +180,11 @@ class StoreReader(PointReader):
     def _is_retired(self, setup: PointSetup) -> bool:
         """Return whether the point is no longer polled.
 
-        A point that is polled gets samples, if only invalid ones, for as long as the others do.
+        The store's own site file says so. Without it, a point that is polled gets samples, if only invalid ones, for as
+        long as the others do.
         """
+        if self._own_site_file:
+            return self.point not in self._own_site_file.points
         latest_blocks = self.source.latest_blocks
         behind_ms = max(block.end_ms for block in latest_blocks.values()) - latest_blocks[self.point].end_ms
         return behind_ms / 1000 > silent_after_s(setup)
