@@ -12,7 +12,6 @@ import time
 import tomllib
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from itertools import product
 from pathlib import Path
 
 from harness import Influxd, memory_mib, run_benchmarks
@@ -26,7 +25,7 @@ from heatclamp.storage.accounting import read_status
 from heatclamp.storage.influx.outbox import sample_lines_between
 from heatclamp.storage.store import read_store
 
-from healthy_plants import KITS, count_false_flags
+from healthy_plants import all_cases, meter_case
 from installation_families import FAMILIES, errors_percent, summarize_coverage
 from prerequisites import RELEASE_0_1, RELEASE_0_2, ROOT, unpack_release
 from random_faults import run_random_faults
@@ -100,14 +99,13 @@ def _family_coverage(name: str) -> tuple[float, float, float]:
 
 def soak_healthy_plants(folder: Path, _: Influxd) -> str:
     with ProcessPoolExecutor() as workers:
-        cases = list(product(KITS, LOADS))
-        runs = [workers.submit(count_false_flags, folder / str(place), *case, 1) for place, case in enumerate(cases)]
-    false_flags = {case: run.result() for case, run in zip(cases, runs, strict=True) if run.result()}
-    for (_, load), flags in false_flags.items():  # docs/watching.md explains these
-        assert load == "taps", false_flags
-        assert flags.keys() <= {"spike", "sound_speed"}, false_flags
-        assert sum(flags.values()) < 5, false_flags
-    return f"{len(cases)} weeks at 1 Hz; false flags: {false_flags or 'none'}"
+        cases = all_cases()
+        runs = [workers.submit(meter_case, folder / str(place), case) for place, case in enumerate(cases)]
+    outcomes = {case: run.result() for case, run in zip(cases, runs, strict=True)}
+    wrong = {case: outcome for case, outcome in outcomes.items() if outcome.alarms or abs(outcome.cost_percent) >= 0.1}
+    assert not wrong, wrong
+    highest_percent = max(abs(outcome.cost_percent) for outcome in outcomes.values())
+    return f"{len(cases)} weeks; no alarm, and the checks cost at most {highest_percent:.3f} % of the heat"
 
 
 def soak_fleet(folder: Path, influxd: Influxd) -> str:
@@ -230,7 +228,7 @@ if __name__ == "__main__":
             "faults": soak_faults,
             "upgrades": soak_upgrades,
             "coverage": soak_coverage,
-            "calm": soak_healthy_plants,
+            "healthy": soak_healthy_plants,
             "fleet": soak_fleet,
             "backlog": soak_backlog,
             "month": soak_month,

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 import typer
 from rich.table import Table
 
+from ..common.disk import watch_disk
 from ..common.errors import InputError
 from ..common.toml_files import suggest_choices
 from ..config import load_site
@@ -45,7 +46,8 @@ def status(
     Example: heatclamp status -c site.toml
     """
     site = load_site(config)
-    site_status = read_status(site)
+    with watch_disk(site.state_dir):
+        site_status = read_status(site)
     zone = site.general.timezone
     if point is not None:
         if point not in site_status["points"]:

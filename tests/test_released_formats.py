@@ -84,3 +84,21 @@ def test_metering_goes_on_from_the_saved_state_of_release_0_3(tmp_path):
     assert result["agrees"]
     assert result["missing_s"] == 0
     assert result["heat_kwh"] == pytest.approx(3 * 515.18, rel=1e-3)
+
+
+READ_THE_STORE = """
+import pathlib
+from typer.testing import CliRunner
+from heatclamp.cli.main import app
+result = CliRunner().invoke(app, ["replay", sys.argv[1]])
+print(result.exit_code, result.output, result.exception)
+"""
+
+
+def test_release_0_3_refuses_a_store_that_this_release_has_written_to(tmp_path):
+    release, site = unpack_release(RELEASE_0_3, tmp_path), make_site(tmp_path / "box", interval_s=10)
+    run_release(release, RECORD_TWO_HOURS, site.path)
+    invoke("statement", site.state_dir, "-o", tmp_path / "statement.html")
+    assert run_release(release, READ_THE_STORE, site.state_dir).startswith("0 ")  # reading has changed nothing
+    fill_store(site, 60, 10, JANUARY_MS + 7_210_000, "steady")
+    assert "written by a newer heatclamp" in run_release(release, READ_THE_STORE, site.state_dir)

@@ -7,7 +7,8 @@ from ...models import Installation, Pipe, Sensor, Surface
 from ...models.instruments.in_place import CORRELATION_KEYS
 from ...ui import Phrase, Translator, phrase
 
-_SHOWN_ELSEWHERE = {"certificate", "due"}
+# Calibrations have a table of their own, and the last two keys only guide the checks.
+_LEFT_OUT = {"certificate", "due", "renewal_s", "fault_values_c"}
 
 
 def installation_rows(installation: Installation, t: Translator) -> Iterator[tuple[str, str]]:
@@ -16,7 +17,7 @@ def installation_rows(installation: Installation, t: Translator) -> Iterator[tup
         channels = (f"{t(f'key {role}')} {getattr(installation, role)}" for role in ("flow", "supply", "return_"))
         yield t("channels"), ", ".join(channels)
     yield from mounting_rows(installation, t)
-    if meter := installation.flow_meter.model_dump(exclude_defaults=True, exclude=_SHOWN_ELSEWHERE):
+    if meter := installation.flow_meter.model_dump(exclude_defaults=True, exclude=_LEFT_OUT):
         yield t("flow meter"), _describe_settings(meter, t)
     fluid, bar = installation.fluid, f"{installation.pressure_bar:g}"
     if fluid is None:
@@ -78,9 +79,7 @@ def _describe_pipe(pipe: Pipe | None, t: Translator) -> str:
 
 
 def _describe_sensor(sensor: Sensor, t: Translator) -> str:
-    return _describe_settings(sensor.model_dump(exclude_defaults=True, exclude=_SHOWN_ELSEWHERE), t) or t(
-        "standard curve"
-    )
+    return _describe_settings(sensor.model_dump(exclude_defaults=True, exclude=_LEFT_OUT), t) or t("standard curve")
 
 
 def _describe_surface(surface: Surface | None, t: Translator) -> str:

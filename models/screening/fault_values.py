@@ -17,6 +17,7 @@ _CLEARED_C = 0.0  # any device's register may be cleared
 _JUMP_K = 5.0  # a larger jump to such a value is a fault at once
 _SMALL_JUMP_K = 1.0  # a jump above this is suspect if the value then stays
 _MAX_STEP_K = 0.2  # a coarser channel has such a value too often for it to mean anything
+_NEVER_ROUND_STEP_K = 0.01  # in finer steps, real water does not jump to a round value and stay there
 _MIN_ICE_STEP_K, _CHILLED_C = 0.5, 20.0  # from this step on, the water of a chilled circuit may be rounded to 0 °C
 _SLOW_HOLD_S = 10.0
 
@@ -50,8 +51,9 @@ def _jump_to_fault_value(batch: LivenessInput, side: str, other_side: str, read_
     sensor, lookback = batch.sensor(side), batch.lookback
     if not 0 < (sensor.step_k or 0) <= _MAX_STEP_K:
         return
-    is_kind_known = sensor.fault_values_c is not None
-    fault_values_c = (_CLEARED_C, *(_KNOWN_FAULT_VALUES_C if sensor.fault_values_c is None else sensor.fault_values_c))
+    of_device_c = sensor.fault_values_c or ()
+    may_pass_on_any = sensor.fault_values_c is None or (sensor.step_k or 0) < _NEVER_ROUND_STEP_K
+    fault_values_c = (_CLEARED_C, *of_device_c, *(_KNOWN_FAULT_VALUES_C if may_pass_on_any else ()))
     is_fault_value = np.isin(read_c.round(4), fault_values_c)
     if not is_fault_value.any():
         return
@@ -61,7 +63,7 @@ def _jump_to_fault_value(batch: LivenessInput, side: str, other_side: str, read_
     shows_in_flow = _has_flow_changed(batch) & ~lookback.follows_a_gap
     size_k = np.where(is_fault_value & ~shows_in_other_pipe & ~shows_in_flow, np.abs(jump_k), 0)
     # In a gap the water had time to get there. Only a device that is known to fail this way is still distrusted.
-    is_fault = (size_k > _JUMP_K) & (is_kind_known | ~lookback.follows_a_gap)
+    is_fault = (size_k > _JUMP_K) & (~lookback.follows_a_gap | np.isin(read_c.round(4), (_CLEARED_C, *of_device_c)))
     is_void = lookback.latched(f"{side} power-on", is_fault, until=jump_k != 0)
     yield "sensor_fault", is_void
     is_suspect = lookback.latched(f"{side} hop", size_k > _SMALL_JUMP_K, until=jump_k != 0)

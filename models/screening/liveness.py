@@ -72,9 +72,11 @@ def _stuck_flow(batch: LivenessInput) -> FlagHits:
 
 
 def _is_counted_by_register(batch: LivenessInput, still: Spell, has_gap: Bools) -> Bools:
-    """Return where the meter's own register has gained what the flow would add while it has kept its value."""
-    register = batch.registers.get("own_m3")
-    if register is None:
+    """Return where the meter's own register has gained what the flow would add while it has kept its value.
+
+    A meter that measures all the time counts on with its last flow when it hangs, so its register proves nothing.
+    """
+    if "own_m3" not in batch.registers or batch.installation.flow_meter.renewal_s == 0:
         return np.zeros(len(batch.flow_m3h), bool)
     read_m3h = batch.column("flow_m3h")
     flow_m3h = batch.flow_m3h if read_m3h is None else read_m3h

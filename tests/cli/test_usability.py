@@ -77,7 +77,8 @@ def test_help_is_grouped_and_cuts_nothing_short():
 
 
 def test_a_wrong_answer_costs_only_itself(tmp_path):
-    answers = ["north", "10.0.0.1", "tcp://10.0.0.1:502", "", "tuf200", "fst030", "", "mv110_8a", "60,3", "40", "2,9"]
+    (tmp_path / "q.toml").write_text('name = "Flow alone"\nchannels.flow = { address = 0, unit = "m3/h" }')
+    answers = ["north", "10.0.0.1", "tcp://10.0.0.1:502", "", "tuf200", "q.toml", "", "mv110_8a", "60,3", "40", "2,9"]
     result = CliRunner().invoke(app, ["init", "-o", str(tmp_path / "site.toml")], input="\n".join([*answers, ""]))
     assert result.exit_code == 0
     assert "did you mean tuf2000?" in result.stdout
@@ -86,7 +87,7 @@ def test_a_wrong_answer_costs_only_itself(tmp_path):
     assert site.general.name == "north"
     assert site.point(None).settings.pipe.wall_mm == 2.9
     assert len(site.devices) == 2
-    assert [path.name for path in tmp_path.iterdir()] == ["site.toml"]
+    assert {path.name for path in tmp_path.iterdir()} == {"q.toml", "site.toml"}
 
 
 def test_html_does_not_pass_for_another_format(tmp_path):

@@ -29,7 +29,6 @@ def site_with(folder, profile, url=None, bus="", device=""):
     """A site that uses this profile for all that it can give, and a TUF-2000 for the rest."""
     flow, temperatures = {
         "fluxus": ("flow", ("t_fluid", "t_auxiliary")),
-        "fst030": ("flow", None),
         "mv110_8a": (None, ("t1", "t2")),
         "pta8d08": (None, ("t1", "t2")),
         "waveshare_8ch": ("q", ("hot", "cold")),
@@ -67,7 +66,7 @@ READING = {
 
 @pytest.mark.parametrize("profile", [name for name in shipped_profiles() if load_profile(name).protocol != "sysfs"])
 async def test_every_profile_is_simulated_checked_logged_and_never_written_to(tmp_path, profile):
-    site = site_with(tmp_path, profile)
+    site = site_with(tmp_path, profile, device="mains_powered = true")
     site.path.write_text(site.path.read_text().replace("interval_s = 0.05", "interval_s = 5"))
     async with simulated_rig(site, "steady") as rig:
         result = await run("check", "-c", site.path)
@@ -131,7 +130,7 @@ async def test_check_names_the_likely_remedy(tmp_path):
             rig.devices["clamp3"].faults.delay_s = 0.06
             result = await run("check", "-c", site.path, code=1)
     failures, warnings = texts(result, "failure"), texts(result, "warning")
-    assert re.search("device clamp1: no reply.*ships in Modbus ASCII.*M63", failures)
+    assert re.search("device clamp1: no reply.*Check its power", failures)
     assert re.search("bus field: .*Raise interval_s", failures)
     assert re.search("influx: .*401.*check the token", failures)
     assert "flow is +7.0 % off" in warnings

@@ -157,8 +157,10 @@ def test_the_same_answers_give_the_same_file_on_the_terminal_and_on_the_phone(tm
     answers |= {"mounting": "paste", "damping_s": "0", "material": "stainless steel", "flow_sensor_in": "supply"}
     answers |= {"insulation_mm": "30", "ambient_c": "12", "unit": "7", "temperature_unit": "8", "point": "oven"}
     answers |= {"timezone": "Europe/Vienna", "api": "v2", "org": "works", "bucket": "warm"}
-    typed = "\n".join((answers | {"mounting": "probe\nyes\nyes"}).values())
-    heatclamp("init", "-o", tmp_path / "terminal.toml", input=typed + "\n")
+    typed_answers = answers | {"mounting": "probe\nyes\nyes"}
+    module = typed_answers.pop("temperature_profile")  # the terminal does not ask where the meter has inputs
+    typed = "\n".join(typed_answers.values())
+    heatclamp("init", "--ask", "--temperature-profile", module, "-o", tmp_path / "terminal.toml", input=typed + "\n")
     with run_guide(tmp_path / "phone.toml") as box:
         box.post_step("save", **answers)
     assert (tmp_path / "phone.toml").read_text() == (tmp_path / "terminal.toml").read_text()

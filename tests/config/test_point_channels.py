@@ -12,6 +12,7 @@ from heatclamp.models import Meter
 from cases import flags_of, make_samples
 
 PROFILE = """name = "a meter"
+renewal_s = 0
 [channels]
 flow = { address = 0, unit = "m3/h", counter = "volume" }
 volume = { address = 2, unit = "m3" }

@@ -256,5 +256,7 @@ async def test_busy_does_not_show_that_a_late_reply_is_out_of_the_way(tmp_path):
         await device.read()
         faults.silent, faults.exception, requests_before = False, 6, rig.devices["clamp1"].requests.total()
         assert (await device.read()).error
-        assert rig.devices["clamp1"].requests.total() == requests_before + 1  # the probe, and no real request after it
+        assert (
+            rig.devices["clamp1"].requests.total() == requests_before + 4
+        )  # the probe and its repeats, and no real request
         buses.close()

@@ -99,6 +99,7 @@ def test_an_age_register_makes_a_value_stale():
 
 
 TUF_BITS = {0: "no_signal", 1: "poor_signal", 2: "poor_signal", 3: "empty_pipe", 4: "device_error", 5: "not_ready"}
+TUF_BITS |= {8: "meter_status", 9: "meter_status", 10: "device_error", 11: "meter_status", 14: "meter_status"}
 
 
 @pytest.mark.parametrize("bit", range(16))
@@ -106,7 +107,7 @@ def test_the_tuf_error_bits(bit):
     profile, words = load_profile("tuf2000"), {71: f"{1 << bit:04X}", 91: "0055"}
     assert decode(profile, words, "flow")[1] == ([TUF_BITS[bit]] if bit in TUF_BITS else [])
     for channel in ("t_supply", "t_return", "r_supply", "r_return"):
-        assert decode(profile, words, channel)[1] == (["sensor_fault"] if bit == 12 else [])
+        assert decode(profile, words, channel)[1] == {10: ["device_error"], 12: ["sensor_fault"]}.get(bit, [])
 
 
 def test_reads_are_merged_within_the_devices_limits():

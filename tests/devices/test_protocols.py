@@ -121,8 +121,9 @@ def test_real_mbus_replies_against_libmbus(meter):
     text = reference_data(f"mbus/{meter}.norm.xml").read_text("utf-8").partition("?>")[2]
     for record in ElementTree.fromstring(text).iter("DataRecord"):
         key = KEYS.get(record.findtext("Quantity") or record.findtext("Unit"))
-        is_present = {record.findtext(tag, "0") for tag in ("StorageNumber", "Tariff", "Device")} == {"0"}
-        if key and is_present and record.findtext("Function") in ("Instantaneous value", "Actual value"):
+        storage, tariff, subunit = (int(record.findtext(tag, "0")) for tag in ("StorageNumber", "Tariff", "Device"))
+        if key and not storage and record.findtext("Function") in ("Instantaneous value", "Actual value"):
+            key += f", tariff {tariff}" * bool(tariff) + f", subunit {subunit}" * bool(subunit)
             expected.setdefault(key, float(record.findtext("Value")) * SCALES[record.findtext("Unit")])
     values = mbus.find_reply(mbus.ANY_UNIT, real_reply(meter)).values
     assert len(expected) >= 2
@@ -133,7 +134,12 @@ def test_real_mbus_replies_against_libmbus(meter):
 
 def test_error_states_and_other_units_replies_are_left_out():
     reply = real_reply("ELS_Elster-F96-Plus")
-    assert set(mbus.find_reply(0, reply).values) == {"energy", "volume", "t_supply", "t_return"}
+    assert {key for key in mbus.find_reply(0, reply).values if "tariff" not in key} == {
+        "energy",
+        "volume",
+        "t_supply",
+        "t_return",
+    }
     assert mbus.find_reply(1, reply) is None
 
 

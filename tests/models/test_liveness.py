@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from heatclamp.models import Installation, Meter, Samples, State, flag_names
-from heatclamp.models.edition import SECOND_EDITION
+from heatclamp.models.edition import SECOND_EDITION, THIRD_EDITION
 
 from cases import PIPE
 
@@ -80,12 +80,42 @@ def test_a_trickle_may_take_long_for_one_step_of_the_registers():
     assert flags(INLINE, plant(time_s, **inline(time_s, 0.015))) == {}
 
 
-def test_a_meter_that_renews_its_telegram_seldom_is_doubted_only_once():
+@pytest.mark.parametrize("renewal_s", [900, 3600])
+def test_a_slow_meter_is_believed_until_it_outlasts_its_own_pace(renewal_s):
     time_s = np.arange(0, DAY_S, 10.0)
-    assert flags(INLINE, plant(time_s, **inline(time_s // 900 * 900))) == {
-        "frozen": (130, 890),
-        "register_differs": (600, 890),
-    }
+    assert flags(INLINE, plant(time_s, **inline(time_s // renewal_s * renewal_s))) == {}
+    hangs_at_noon = np.minimum(time_s // renewal_s * renewal_s, 43_200)
+    first_void_s, _ = flags(INLINE, plant(time_s, **inline(hangs_at_noon)))["frozen"]
+    assert first_void_s == 43_200 + min(3 * renewal_s, 7260) + 10
+
+
+def test_a_telegram_that_repeats_from_the_very_start_is_void_after_two_hours():
+    time_s = np.arange(0, 9000.0, 10)
+    assert flags(INLINE, plant(time_s, **inline(0 * time_s)))["frozen"] == (7270, 8990)
+
+
+def test_edition_3_keeps_its_rules():
+    time_s = np.arange(0, 3600.0, 10)
+    results = Meter(INLINE, THIRD_EDITION).compute(plant(time_s, **inline(time_s // 900 * 900)))
+    assert time_s[~results.valid].tolist() == list(range(130, 900, 10))
+
+
+SLOW_FLOATS = FINE.replace(flow_meter={"renewal_s": 7200})
+
+
+@pytest.mark.parametrize(("counted_share", "flag"), [(1, "unchanging"), (0.8, "frozen"), (1.2, "frozen")])
+def test_a_fine_flow_that_sticks_is_void_unless_the_register_counts_it(counted_share, flag):
+    time_s = np.arange(0, 3000.0, 10)
+    flow_m3h = frozen_between(fluctuating(time_s, 15, 0.03), time_s, 600)
+    own_m3 = 500 + np.cumsum(flow_m3h * np.where(time_s > 600, counted_share, 1)) / 360
+    assert flags(SLOW_FLOATS, plant(time_s, flow_m3h=flow_m3h, own_m3=own_m3)) == {flag: (1510, 2990)}
+
+
+@pytest.mark.parametrize(("decimals", "expected"), [(1, {}), (3, {"frozen": (1510, 2990)})])
+def test_a_rounded_float_may_stand_still_unless_it_used_to_waver(decimals, expected):
+    time_s = np.arange(0, 3000.0, 10)
+    flow_m3h = frozen_between(np.round(fluctuating(time_s, 15.01, 0.03), decimals), time_s, 600)
+    assert flags(SLOW_FLOATS, plant(time_s, flow_m3h=flow_m3h)) == expected
 
 
 @pytest.mark.parametrize(
@@ -140,7 +170,9 @@ def test_a_coarse_sensor_is_stuck_only_if_the_other_pipe_swings():
     oscillating = np.round(8 * np.sin(time_s / 3000), 1)
     assert flags(COARSE, plant(time_s, flow_m3h=15.0, t_supply_c=90.0, t_return_c=60.0)) == {}
     assert flags(COARSE, plant(time_s, t_supply_c=90 + oscillating, t_return_c=60.0))["unchanging"][0] < 2400
-    assert flags(COARSE, plant(time_s, t_supply_c=90.0, t_return_c=60 + oscillating))["unchanging"][0] == DAY_S + 60
+    assert flags(COARSE, plant(time_s, t_supply_c=90.0, t_return_c=60 + oscillating)) == {
+        "steady_supply": (DAY_S + 60, time_s[-1])
+    }
 
 
 @pytest.mark.parametrize(
@@ -198,11 +230,6 @@ def test_a_peak_fades(days, is_believed):
     assert (flags(FINE, plant(time_s, flow_m3h=flow_m3h)).get("spike")[1] < 100) == is_believed
 
 
-def test_a_meter_that_renews_its_telegram_hourly_is_doubted_only_once():
-    time_s = np.arange(0, DAY_S, 10.0)
-    assert flags(INLINE, plant(time_s, **inline(time_s // 3600 * 3600)))["frozen"] == (130, 3590)
-
-
 def test_a_flow_that_has_only_just_risen_does_not_make_its_registers_overdue():
     time_s = np.arange(0, 1250.0, 10)  # three steps take 270 s at the new flow
     registers_read = inline(np.minimum(time_s, 0), 0.015) | {"flow_m3h": np.where(time_s < 1000, 0.015, 0.4)}
@@ -215,3 +242,35 @@ def test_a_small_jump_to_a_power_on_value_is_doubted_if_it_stays():
     assert flags(COARSE, plant(time_s, t_supply_c=stays)) == {"unchanging": (1410, 2990)}
     moves_on = np.where(time_s < 800, stays, 85.1)
     assert flags(COARSE, plant(time_s, t_supply_c=moves_on)) == {}
+
+
+@pytest.mark.parametrize(
+    ("fault_values_c", "return_rise_k", "expected"),
+    [
+        (None, 5, {}),
+        (None, 0, {"unchanging": (2910, 3990)}),
+        ((), 0, {}),
+        ((97.7,), 0, {}),
+        ((85,), 5, {}),
+        ((85,), 0, {"sensor_fault": (2000, 3990)}),
+    ],
+)
+def test_after_a_gap_only_a_chip_is_distrusted_for_its_power_on_value(fault_values_c, return_rise_k, expected):
+    sensor = {"step_k": 0.1, "fault_values_c": fault_values_c}
+    time_s = np.append(np.arange(0, 1000.0, 10), np.arange(2000, 4000.0, 10))
+    is_after = time_s >= 2000
+    supply_c = np.where(is_after, 85, np.round(fluctuating(time_s, 70, 0.1), 1))
+    samples = plant(
+        time_s, t_supply_c=supply_c, t_return_c=np.round(fluctuating(time_s, 45, 0.1, 1), 1) + return_rise_k * is_after
+    )
+    assert flags(COARSE.replace(supply_sensor=sensor), samples) == expected
+
+
+def test_whole_degrees_may_round_chilled_water_to_0():
+    installation = COARSE.replace(supply_sensor={"step_k": 1}, return_sensor={"step_k": 1})
+    time_s = np.arange(100.0)
+    assert flags(installation, plant(time_s, t_supply_c=1.0 * (time_s < 50), t_return_c=10.0)) == {}
+    assert flags(installation, plant(time_s, t_supply_c=7.0 * (time_s < 50), t_return_c=12.0)) == {
+        "sensor_fault": (50, 99)
+    }
+    assert flags(installation, plant(time_s, t_supply_c=80.0, t_return_c=0.0)) == {"sensor_fault": (0, 99)}

@@ -155,6 +155,7 @@ def recorded_load(name):
 
 
 LOADS = loads.LOADS | {
+    "taps": loads.taps(count=1100, seed=1),  # for a whole week, so that no midnight makes the standing water jump
     "cooled pipe": draws_on_a_cooled_pipe(40, 0),
     "short draws and a bypass": draws_on_a_cooled_pipe(8, 0.012),
     "held supply": held_supply,

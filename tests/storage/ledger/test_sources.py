@@ -14,7 +14,7 @@ from heatclamp.simulators.plant import Plant
 
 from browser import document_text
 from scenarios import close_past_periods, run_forwarder
-from sites import JANUARY_MS, fill_store, heatclamp_json, influx_table, invoke, invoke_json, make_site
+from sites import JANUARY_MS, fill_store, heatclamp, heatclamp_json, influx_table, invoke, invoke_json, make_site
 
 KW = 515.18
 
@@ -177,3 +177,45 @@ def test_a_thousand_sources_fit_under_a_limit_of_256_open_files(tmp_path):
 
     rows = heatclamp_json("fleet", *sources, preexec_fn=limit_open_files)["points"]
     assert [row["heat_kwh"] for row in rows] == pytest.approx([3 * KW] * 10, rel=2e-3)
+
+
+def test_a_silent_point_of_the_site_file_is_silent_in_a_fleet_too(tmp_path):
+    site = make_site(tmp_path, points=2, interval_s=300)
+    fill_store(site, 72 * 3600, 300, load="steady")
+    fill_store(site, 24 * 3600, 300, load="steady", point="p2")
+    rows = invoke_json("fleet", "-c", site.path, "--period", "2026-01-17")["points"]
+    assert {row["point"]: row["state"].startswith("silent") for row in rows} == {"p1": True, "p2": True}
+
+
+def test_a_source_in_another_time_zone_does_not_move_a_sites_day(tmp_path):
+    stores = []
+    for name, zone, hours in (("north", "Europe/Berlin", 72), ("india", "Asia/Kolkata", 30)):
+        site = make_site(tmp_path / name, name=name, interval_s=300, site=f'timezone = "{zone}"')
+        fill_store(site, hours * 3600, 300, load="steady")
+        stores.append(site.state_dir)
+    statement = invoke_json("statement", *stores, "--period", "2026-01-16", "-o", tmp_path / "s.html")
+    assert statement["period"] == {
+        "start": "2026-01-15T23:00:00.000Z",
+        "end": "2026-01-16T23:00:00.000Z",
+        "timezone": "Europe/Berlin",
+    }
+    refusal = heatclamp("export", *stores, "--what", "daily", "--period", "2026-01-16", code=2).stderr
+    assert "choose one with --site" in refusal
+
+
+def test_a_store_that_ends_in_a_gap_keeps_the_buckets_estimate(tmp_path, influxd, database):
+    site = box(tmp_path / "whole", (0, 18), (30, 49), more=influx_table(influxd.url, database))
+    flags = "--influx", "-c", site.path, "--period", "2026-01-15"
+    copy = box(tmp_path / "copy", (0, 18))
+    assert only_row(*flags, copy.state_dir)["estimated_kwh"] == pytest.approx(6 * KW, rel=5e-3)
+    stand_in = box(tmp_path / "stand-in", (20.25, 20.75))
+    warnings = invoke_json("fleet", *flags, stand_in.state_dir)["warnings"]
+    assert [line for line in warnings if "is left out of each hour that a store has partly measured" in line]
+
+
+def test_the_suggested_correction_spans_the_whole_period(tmp_path):
+    box(tmp_path, (0.04, 72))
+    site = make_site(tmp_path, interval_s=300, point="flow_meter.curve = [[1, 5]]")
+    statement = invoke_json("statement", "-c", site.path, "--period", "2026-01-16", "-o", tmp_path / "s.html")
+    (change,) = statement["settings"]["changes"]
+    assert (change["start"], change["end"]) == ("2026-01-16T00:00:00.000Z", "2026-01-17T00:00:00.000Z")

@@ -21,7 +21,7 @@ from heatclamp.daemon.clock import Clock
 from heatclamp.daemon.housekeeping import Housekeeping
 from heatclamp.daemon.recorder import Recorder
 from heatclamp.storage.recovery import StoreConnections
-from heatclamp.storage.store import read_header, read_store, upgrade_space_shortage
+from heatclamp.storage.store import FORMAT_VERSION, read_header, read_store, upgrade_space_shortage
 from heatclamp.storage.store.file_swap import old_stores
 
 from prerequisites import RELEASE_0_1, RELEASE_0_2, ROOT, run_release
@@ -110,7 +110,7 @@ def test_it_replays_to_its_totals_and_its_samples_go_out_as_they_would_have(old)
     days = export_rows(site, "daily")
     assert version(site) == 1  # reading changes nothing
     run_forwarder(site)
-    assert version(site) == 3
+    assert version(site) == FORMAT_VERSION
     assert export_rows(site, "daily") == days
     assert [line for line in server.accepted if line.startswith("heat,")] == lines
     assert latest_block(site).totals.as_dict() == totals
@@ -219,7 +219,7 @@ def test_a_store_that_release_0_2_has_taken_over_from_0_1(old, releases):
     run_release(releases[RELEASE_0_2], ADD_SAMPLES_SCRIPT, site.path)
     days = export_rows(site, "daily")
     run_forwarder(site)
-    assert version(site) == 3
+    assert version(site) == FORMAT_VERSION
     assert export_rows(site, "daily") == days
     assert invoke_json("replay", site.state_dir)["agrees"] is True
     assert [line for line in server.accepted if line.startswith("heat,")][: len(lines)] == lines
@@ -243,7 +243,7 @@ def test_an_old_backup_restores_into_an_empty_folder(tmp_path, fixture):
     site, backup = load_site(tmp_path / "site.toml"), tmp_path / "heatclamp.sqlite"
     assert [event["kind"] for event in invoke_json("restore", "-c", site.path, backup)["gone"]] == ["restored"]
     restored, backed_up = invoke_json("replay", site.state_dir), invoke_json("replay", backup)
-    assert version(site) == 3
+    assert version(site) == FORMAT_VERSION
     assert restored["agrees"] is True
     assert restored["heat_kwh"] == backed_up["heat_kwh"]
     assert restored["samples"] == 62
