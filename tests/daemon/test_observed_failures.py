@@ -159,7 +159,7 @@ async def test_a_tuf_2000_that_reports_a_fault_of_its_memory(tmp_path, bit, flag
         rig.devices["clamp1"].faults.raw = {"errors": 1 << bit}
         await wait_until(lambda: latest_block(site).latest_values["flags"] == [flag])
         assert "device clamp1: complaint" in daemon.alarms.active()
-    assert bool(stored_samples(site)[-1]["power_kw"]) == is_valid
+    assert (stored_samples(site)[-1]["power_kw"] > 0) == is_valid
 
 
 async def test_a_u1000_is_read_in_one_request(tmp_path):

@@ -248,16 +248,16 @@ def test_a_small_jump_to_a_power_on_value_is_doubted_if_it_stays():
     ("fault_values_c", "return_rise_k", "expected"),
     [
         (None, 5, {}),
-        (None, 0, {"unchanging": (2910, 3990)}),
+        (None, 0, {"unchanging": (5100, 5990)}),
         ((), 0, {}),
         ((97.7,), 0, {}),
         ((85,), 5, {}),
-        ((85,), 0, {"sensor_fault": (2000, 3990)}),
+        ((85,), 0, {"sensor_fault": (2000, 5990)}),
     ],
 )
 def test_after_a_gap_only_a_chip_is_distrusted_for_its_power_on_value(fault_values_c, return_rise_k, expected):
     sensor = {"step_k": 0.1, "fault_values_c": fault_values_c}
-    time_s = np.append(np.arange(0, 1000.0, 10), np.arange(2000, 4000.0, 10))
+    time_s = np.append(np.arange(0, 1000.0, 10), np.arange(2000, 6000.0, 10))
     is_after = time_s >= 2000
     supply_c = np.where(is_after, 85, np.round(fluctuating(time_s, 70, 0.1), 1))
     samples = plant(

@@ -50,8 +50,8 @@ def test_draws_on_a_cooled_pipe_are_exact(step_s):
 
 
 def test_edition_3_loses_some_of_them():
-    shares = [heat_kwh(draws(1, seed), THIRD_EDITION) / heat_kwh(draws(1, seed), FIRST_EDITION) for seed in range(60)]
-    assert min(shares) < 0.99
+    series = [draws(1, seed) for seed in range(60)]
+    assert any(heat_kwh(samples, THIRD_EDITION) < 0.99 * heat_kwh(samples, FIRST_EDITION) for samples in series)
 
 
 @pytest.mark.parametrize(("counted_m3h", "booked_m3h"), [(30, 30), (5, 5)])
