@@ -5,7 +5,7 @@ PYTEST := $(BIN)/pytest -n 5 --dist worksteal
 # The tests start the command hundreds of times, which is slow without bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long lint bench soak clean
+.PHONY: demo test test-long test-influx lint bench soak clean
 
 demo: .venv/installed
 	$(BIN)/heatclamp demo
@@ -15,6 +15,10 @@ test: .venv/installed-dev
 
 test-long: .venv/installed-dev
 	$(PYTEST) -m long
+
+# With TEST_INFLUX, this runs against your own server; see docs/influxdb.md.
+test-influx: .venv/installed-dev
+	$(BIN)/pytest tests/storage/influx/test_any_server.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -12,7 +12,7 @@ from ..config import Site, Window, format_iso, is_daemon_running, load_site, par
 from ..models import Totals
 from ..models.rounding import format_count, format_energy
 from ..storage.accounting import apply_correction, plan_correction
-from ..storage.influx import InfluxClient, InfluxUnavailable, Resender
+from ..storage.influx import OLD_FIGURES_MAY_STAY, InfluxClient, InfluxUnavailable, Resender, identify_server_quickly
 from ..storage.ledger import SettingsBasis
 from ..storage.store import Period, Store, edit_store, read_store
 from . import recordings
@@ -66,6 +66,8 @@ def correct(
         correction = plan_correction(store, setup, *window, show_progress)
         periods = [(old, new) for old, new in correction.period_changes(store) if old.start_ms < correction.end_ms]
         warnings = correction.warnings(store)
+        if periods and site.influx and identify_server_quickly(site.influx).is_append_only:
+            warnings.append(OLD_FIGURES_MAY_STAY)
         if apply:
             apply_correction(store, correction, reason, int(time.time() * 1000))
             if periods:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Annotated
 
 import typer
@@ -10,7 +11,7 @@ import typer
 from ..analysis.recordings import open_store_recording, select_points
 from ..common.disk import watch_disk
 from ..common.errors import Failure, InputError
-from ..config import format_iso, load_site, parse_window
+from ..config import Site, format_iso, load_site, parse_window
 from ..models.rounding import format_energy
 from ..storage.influx import (
     InfluxClient,
@@ -23,7 +24,7 @@ from ..storage.influx import (
     UnsettledPeriods,
     find_unsettled,
 )
-from ..storage.store import Store, edit_store, read_store
+from ..storage.store import STORE_FILE, SendStatus, Store, edit_store, read_store
 from . import recordings
 from .common import (
     JsonOption,
@@ -74,7 +75,7 @@ def settle(
         raise InputError("--keep and --replace contradict each other; give one")
     window = parse_window(period, start, end, site.general.timezone)
     has_start, has_end = bool(period or start), bool(period or end)
-    with _open_store_to_settle(archive, site.state_dir, apply) as store, closing(InfluxClient(site.influx)) as influx:
+    with _open_store_to_settle(archive, site, apply) as store, closing(InfluxClient(site.influx)) as influx:
         points = select_points(archive or site.state_dir, store.points(), point)
         unsettled = find_unsettled(store, influx, points, *window, with_settled=has_start)
         if keep:
@@ -99,23 +100,45 @@ def settle(
         counts = {"free": len(unsettled.unblocked), "sent": resender.sent_count, "rejected": resender.rejected_count}
         print_json({**result, **counts, **scope.as_dict(), "warnings": warnings})
     else:
-        _print_result(unsettled, plan, apply, site.general.timezone)
+        _print_result(unsettled, plan, apply, site.general.timezone, is_clean=not warnings)
         recordings.print_scope(scope, warnings)
     if resender.rejection_message:
         raise Failure(resender.rejection_message)
 
 
 @contextmanager
-def _open_store_to_settle(archive: Path | None, state_dir: Path, is_writable: bool) -> Iterator[Store]:
-    """Open the site's store or an archive. An archive never changes, so the decision goes into a temporary copy."""
+def _open_store_to_settle(archive: Path | None, site: Site, is_writable: bool) -> Iterator[Store]:
+    """Open the site's store or an archive.
+
+    An archive never changes, so the decision goes into a temporary copy. So does one on a bucket other than the one
+    that the store's daemon sends to.
+    """
     if archive is None:
-        with watch_disk(state_dir), (edit_store if is_writable else read_store)(state_dir) as store:
-            yield store
+        with watch_disk(site.state_dir), (edit_store if is_writable else read_store)(site.state_dir) as store:
+            if site.influx and store.uplink.destination() in (None, site.influx.destination):
+                yield store
+                return
+            with TemporaryDirectory(prefix="heatclamp-") as folder:
+                store.copy_to(Path(folder) / STORE_FILE)
+                with _for_any_bucket(Path(folder), site) as copy:
+                    yield copy
         return
     with (
         closing(open_store_recording(archive, close_open_periods=True)) as recording,
-        edit_store(recording.store.path.parent) as store,
+        _for_any_bucket(recording.store.path.parent, site) as store,
     ):
+        yield store
+
+
+@contextmanager
+def _for_any_bucket(temporary_dir: Path, site: Site) -> Iterator[Store]:
+    """Open a temporary copy of a store. If it was sent to another bucket, all its periods count as unsent here."""
+    assert site.influx
+    with edit_store(temporary_dir) as store:
+        if store.uplink.destination() not in (None, site.influx.destination):
+            with store.transaction():
+                store.uplink.set_destination(site.influx.destination)
+                store.uplink.set_send_status(store.periods.with_status(*SendStatus), SendStatus.WAITING)
         yield store
 
 
@@ -128,7 +151,9 @@ def _apply_plan(store: Store, unsettled: UnsettledPeriods, plan: Settlement | No
     return warnings + resender.warnings
 
 
-def _print_result(unsettled: UnsettledPeriods, plan: Settlement | None, is_applied: bool, zone: str) -> None:
+def _print_result(
+    unsettled: UnsettledPeriods, plan: Settlement | None, is_applied: bool, zone: str, is_clean: bool
+) -> None:
     if not (unsettled.conflicts or unsettled.unblocked or (plan and plan.action == "rename")):
         echo(_NOTHING_HELD_TEXT)
         return
@@ -138,7 +163,7 @@ def _print_result(unsettled: UnsettledPeriods, plan: Settlement | None, is_appli
     if plan:
         echo(localize_times(str(plan), zone))
     if is_applied:
-        echo("Done.")
+        echo("Done." if is_clean else "Applied, with the warnings below.")
     elif unsettled.conflicts and not plan:
         echo(_CHOICES_TEXT)
     else:

@@ -131,6 +131,11 @@ class InfluxSettings(OutputSettings):
     timeout_s: float = Field(default=20.0, ge=0.1, le=600)
     proxy: Proxy = None  # it may carry a login
 
+    @property
+    def destination(self) -> str:
+        """A text that tells this bucket from any other."""
+        return f"{self.bucket} at {self.url}"
+
     @field_validator("url")
     @classmethod
     def _check_url(cls, url: str) -> str:

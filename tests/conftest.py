@@ -4,11 +4,13 @@ import inspect
 import os
 import uuid
 from functools import cache
+from types import SimpleNamespace
 
 import pytest
 import typer.main
 import typer.testing
 from hypothesis import settings
+from influx_proxy import InfluxProxy
 
 from prerequisites import RELEASE_0_1, RELEASE_0_2, unpack_release
 from servers import Influxd
@@ -48,7 +50,11 @@ def _no_outside_settings(monkeypatch):
 @pytest.fixture(scope="session")
 def influxd(tmp_path_factory):
     server = Influxd(tmp_path_factory.mktemp("influxd")).start()
-    yield server
+    if version := os.environ.get("INFLUX_LIKE"):  # every test then reaches it through the proxy
+        with InfluxProxy(server, version) as proxy:
+            yield SimpleNamespace(url=proxy.url, query=server.query)
+    else:
+        yield server
     server.stop()
 
 

@@ -9,7 +9,7 @@ import pytest
 from heatclamp.config import DAY_MS, HOUR_MS, load_site
 from heatclamp.models import FLAGS
 
-from prerequisites import ROOT
+from prerequisites import ROOT, not_through
 from scenarios import close_past_periods, drain_backlog, run_forwarder
 from servers import fetch
 from sites import fill_store, influx_table, invoke, make_site, stored_samples
@@ -85,7 +85,7 @@ def test_a_sample_that_a_correction_has_voided_leaves_the_means(site, run_query,
 
 
 def test_the_filter_names_every_flag_that_voids():
-    pattern = rf"!~ /\b({'|'.join(name for name, flag in FLAGS.items() if flag.voids)})\b/"
+    pattern = f"!~ /(^|,)({'|'.join(name for name, flag in FLAGS.items() if flag.voids)})(,|$)/"
     assert [title for title, query in QUERIES.items() if "mean(" in query and pattern not in query] == []
     assert pattern in (ROOT / "docs/influxdb.md").read_text()
 
@@ -97,6 +97,7 @@ def test_no_line_is_drawn_across_an_outage():
             assert HOUR_MS < custom["insertNulls"] < 2 * HOUR_MS
 
 
+@not_through("3.6", "3.10", reason="it cannot delete")
 def test_a_boot_five_years_ahead_fools_no_total_and_the_alarm_says_how_to_delete(
     tmp_path, influxd, database, run_query
 ):

@@ -6,21 +6,29 @@ import sqlite3
 from pathlib import Path
 
 from ...common.errors import InputError
-from ...config import Site, is_daemon_running
-from ..store import STORE_FILE, Store, read_store
+from ...config import Site, is_daemon_running, period_bounds
+from ..store import STORE_FILE, Store, read_store, read_totals_snapshot
 from .archive import is_archive
 
 
-def is_moved_state_dir(path: Path, site: Site) -> bool:
+def is_moved_state_dir(path: Path, site: Site, now_ms: int) -> bool:
     """Return whether this is a state directory that was moved away from its daemon, so that it gets no more samples.
 
-    A copy of one that is still in use is not.
+    A copy of one that is still in use is not. Where the original is out of sight, a directory that its daemon has not
+    stopped cleanly may be such a copy, until the day of its last sample is over.
     """
     if not path.is_dir() or is_daemon_running(path):
         return False
     with read_store(path) as store:
         original_folder = Path(store.notes.get("folder") or site.state_dir)
-        return not _holds_same_store(original_folder, store)
+        if _holds_same_store(original_folder, store):
+            return False
+        is_day_open = any(
+            now_ms < period_bounds(block.end_ms, "day", store.setups[block.setup_id].zone)[1]
+            for block in store.latest_blocks()
+        )
+    snapshot = read_totals_snapshot(path)
+    return bool(snapshot and snapshot.is_final) or not is_day_open
 
 
 def _holds_same_store(folder: Path, store: Store) -> bool:

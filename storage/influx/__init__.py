@@ -10,13 +10,22 @@ the daemon's threads are in `daemon/outputs/influx`.
 from .client import MAX_BATCH_LINES, InfluxClient, WriteRejection
 from .connection import InfluxConnection, InfluxUnavailable
 from .delivery import Delivery, deliver_lines
-from .guard import GuardNotReady, OverwriteGuard, PeriodConflict, read_remote_periods
+from .guard import READ_BACK_WAITS_S, GuardNotReady, OverwriteGuard, PeriodConflict, read_remote_periods
 from .guard.conflicts import is_same_number
 from .line_protocol import PERIOD_MEASUREMENT, health_line, period_line, probe_line, sample_lines, tag_set
 from .outbox import Batch, Outbox, newest_sample_lines
-from .periods import extend_over_gaps, hold_back_periods, period_lines, split_off_conflicts, with_site_names
+from .periods import (
+    extend_over_gaps,
+    forget_rejections,
+    hold_back_periods,
+    period_lines,
+    rejections_after_read_back,
+    split_off_conflicts,
+    with_site_names,
+)
 from .queries import QueryFailed, QueryRow, query_rows, query_rows_between
 from .resend import Resender
+from .server import OLD_FIGURES_MAY_STAY, InfluxServer, identify_server, identify_server_quickly
 from .settlements import (
     KeepSettlement,
     RenameSettlement,
@@ -25,18 +34,22 @@ from .settlements import (
     UnsettledPeriods,
     find_unsettled,
 )
+from .statements import quote
 from .sum_fields import ADDITIVE_FIELD_PATTERN, SUM_GROUPS, figures_from_fields, totals_from_fields
 
 __all__ = [
     "ADDITIVE_FIELD_PATTERN",
     "MAX_BATCH_LINES",
+    "OLD_FIGURES_MAY_STAY",
     "PERIOD_MEASUREMENT",
+    "READ_BACK_WAITS_S",
     "SUM_GROUPS",
     "Batch",
     "Delivery",
     "GuardNotReady",
     "InfluxClient",
     "InfluxConnection",
+    "InfluxServer",
     "InfluxUnavailable",
     "KeepSettlement",
     "Outbox",
@@ -54,8 +67,11 @@ __all__ = [
     "extend_over_gaps",
     "figures_from_fields",
     "find_unsettled",
+    "forget_rejections",
     "health_line",
     "hold_back_periods",
+    "identify_server",
+    "identify_server_quickly",
     "is_same_number",
     "newest_sample_lines",
     "period_line",
@@ -63,7 +79,9 @@ __all__ = [
     "probe_line",
     "query_rows",
     "query_rows_between",
+    "quote",
     "read_remote_periods",
+    "rejections_after_read_back",
     "sample_lines",
     "split_off_conflicts",
     "tag_set",

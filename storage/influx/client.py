@@ -82,7 +82,7 @@ class InfluxClient:
             dropped = re.search(r"dropped=(\d+)", response.text)
             return WriteRejection(str(self._describe(response)), int(dropped[1]) if dropped else None)
         retry_after_s = 0.0 if response.status < 300 else response.retry_after_s
-        is_busy = response.status in (408, 429, 504) or (response.status == 503 and retry_after_s > 0)
+        is_busy = response.status in (408, 429, 504) or (response.status == 503 and "Retry-After" in response.headers)
         failure = self._describe(response)
         raise InfluxUnavailable(failure.cause, failure.remedy, retry_after_s, is_transient=is_busy)
 

@@ -16,11 +16,13 @@ from ...common.backoff import retry_after_s
 from ...common.errors import Failure
 from ...common.log import log, log_causes
 from ...config import InfluxSettings
+from .statements import rewrite_statement
 
 _MAX_RESULT_BYTES = 2**23  # the most that is read of a query's result
 _MAX_ERROR_BYTES = 2**16  # and of any other response
 _MAX_QUOTED_CHARACTERS = 200
 _PLAIN_TEXT = "text/plain; charset=utf-8"
+_FORM = "application/x-www-form-urlencoded"
 
 QueryParameters = Mapping[str, str]
 
@@ -87,16 +89,20 @@ class InfluxConnection:
         from influxdb_client.service.write_service import WriteService
 
         self.settings = settings
+        self.binds_parameters = True  # InfluxDB 3.0 to 3.6 ignore them, which `query_rows` finds out
         token = settings.token.get_secret_value()
         proxy = urlsplit(settings.proxy.get_secret_value() if settings.proxy else "")
         proxy_login, _, proxy_address = proxy.netloc.rpartition("@")
         self._proxy_url = f"{proxy.scheme}://{proxy_address}" if proxy_address else None
         proxy_headers = urllib3.make_headers(proxy_basic_auth=unquote(proxy_login)) if proxy_login else {}
+        # Every version takes a login as "Basic" on the routes of 1.x, and a token as "Token". For /api/v2/write, 1.8
+        # also takes a login as "Token", but not one with a space.
+        is_login = ":" in token and (settings.api == "v1" or " " in token)
         client = InfluxDBClient(
             settings.url,
             token,
             timeout=round(1000 * settings.timeout_s),
-            auth_basic=settings.api == "v1" and bool(token),
+            auth_basic=is_login,
             ssl_ca_cert=settings.ca_file and str(settings.ca_file),
             proxy=self._proxy_url,
             proxy_headers=proxy_headers,
@@ -126,29 +132,43 @@ class InfluxConnection:
         headers = {"Content-Type": _PLAIN_TEXT}
         if settings.gzip:
             headers["Content-Encoding"] = "gzip"
-        return self._call_v1("POST", "/write", {"precision": "ms"}, headers, body)
+        return self._call("POST", "/write", _database_and_policy(settings.bucket) | {"precision": "ms"}, headers, body)
 
-    def query(self, statement: str, parameters: QueryParameters, method: str = "GET") -> InfluxResponse:
+    def query(
+        self,
+        statement: str,
+        parameters: QueryParameters,
+        method: str = "GET",
+        is_chunked: bool = True,
+        bucket: str | None = None,
+    ) -> InfluxResponse:
         """Send a statement in InfluxQL, which every version answers. One that changes something needs POST.
 
-        The result comes in chunks, a line each. Otherwise 1.x silently drops whole series at its limit on rows.
+        A chunked result has a line for each chunk. Without that, 1.x silently drops whole series at its limit on rows.
+        `bucket` is by default our own.
         """
-        query = {"q": statement, "params": json.dumps(parameters), "epoch": "ms", "chunked": "true"}
-        headers = {"Accept": "application/json", "Content-Type": _PLAIN_TEXT}
+        bucket = bucket or self.settings.bucket
+        if self.binds_parameters:
+            query = _database_and_policy(bucket) | {"params": json.dumps(parameters)}
+        else:
+            query = {"db": bucket}  # such a server also refuses a database that differs from the statement's
+        query["q"] = rewrite_statement(statement, bucket, {} if self.binds_parameters else parameters)
+        query |= {"epoch": "ms", "chunked": "true"} if is_chunked else {"epoch": "ms"}
+        headers = {"Accept": "application/json", "Content-Type": _FORM if method == "POST" else _PLAIN_TEXT}
         if self.settings.gzip:
             headers["Accept-Encoding"] = "gzip"
-        log.debug("InfluxQL: %s, with %s", statement, query["params"])
-        return self._call_v1(method, "/query", query, headers, b"")
+        log.debug("InfluxQL: %s, with %s", statement, json.dumps(parameters))
+        return self._call(method, "/query", query, headers)
 
-    def _call_v1(
-        self, method: str, route: str, query: dict[str, str], headers: dict[str, str], body: bytes
+    def ping(self) -> InfluxResponse:
+        """Call the route whose response names the server's version in its headers."""
+        return self._call("GET", "/ping", {}, {})
+
+    def _call(
+        self, method: str, route: str, query: dict[str, str], headers: dict[str, str], body: bytes | None = None
     ) -> InfluxResponse:
-        """Call a route of the 1.x API, where a bucket is a database and perhaps a retention policy."""
-        database, _, retention_policy = self.settings.bucket.partition("/")
-        target = {"db": database}
-        if retention_policy:
-            target["rp"] = retention_policy
-        call = partial(self._api.call_api, route, method, query_params=target | query, header_params=headers, body=body)
+        """Call a route of the 1.x API, which the library has no method for."""
+        call = partial(self._api.call_api, route, method, query_params=query, header_params=headers, body=body)
         return self._request(method, route, call)
 
     def _request(self, method: str, route: str, call: Callable[..., Any]) -> InfluxResponse:
@@ -200,6 +220,12 @@ class InfluxConnection:
             text = text.replace(secret, "***")
         line = " ".join(text.split())[:_MAX_QUOTED_CHARACTERS]
         return "".join(character for character in line if character.isprintable())
+
+
+def _database_and_policy(bucket: str) -> dict[str, str]:
+    """Return a bucket as the 1.x API names it: a database, and perhaps a retention policy."""
+    database, _, retention_policy = bucket.partition("/")
+    return {"db": database, "rp": retention_policy} if retention_policy else {"db": database}
 
 
 def _root_cause(error: BaseException) -> str:

@@ -5,8 +5,9 @@ from collections.abc import Iterable
 from ...config import DAY_MS, HOUR_MS
 from ..accounting import AccountCache, Slice
 from ..store import HeldSummary, Period, SendStatus, Store
-from .guard import ConflictDetector, PeriodConflict, RemotePeriod, RemotePeriods
-from .line_protocol import period_line, tag_set
+from .client import InfluxClient
+from .guard import KEPT_OLD_FIGURES, ConflictDetector, PeriodConflict, RemotePeriod, RemotePeriods, find_not_overwritten
+from .line_protocol import parse_period_key, period_line, tag_set
 
 _MAX_GAP_MS = 62 * DAY_MS  # of a gap before a period, no more than this is read from the bucket
 
@@ -61,6 +62,27 @@ def hold_back_periods(store: Store, conflicts: list[PeriodConflict]) -> None:
         held = store.uplink.held()
         if held.period_count and worst.cause > held.severity:
             store.uplink.set_held(HeldSummary(held.period_count, str(worst), worst.cause))
+
+
+def rejections_after_read_back(
+    influx: InfluxClient,
+    periods_by_line: dict[str, Period],
+    rejected: dict[str, str],
+    remote_periods: RemotePeriods | None,
+) -> dict[str, str]:
+    """Return the rejected lines with their reasons, and with them the lines that have not replaced older figures."""
+    accepted = {line: period for line, period in periods_by_line.items() if line not in rejected}
+    kept_ids = {period.id for period in find_not_overwritten(influx, list(accepted.values()), remote_periods)}
+    return rejected | {line: KEPT_OLD_FIGURES for line, period in accepted.items() if period.id in kept_ids}
+
+
+def forget_rejections(store: Store, periods: list[Period]) -> None:
+    """Delete the lines that were set aside for these periods, since they have now gone out. Call in a transaction."""
+    keys = {(period.point, period.span, period.start_ms) for period in periods}
+    set_aside = store.uplink.rejected_periods()
+    store.uplink.delete_rejected(
+        [line_id for line_id, (line, _) in set_aside.items() if parse_period_key(line) in keys]
+    )
 
 
 def period_lines(store: Store, periods: Iterable[Period], remote_periods: RemotePeriods | None = None) -> list[str]:

@@ -13,7 +13,15 @@ from .delivery import MAX_RETRIES, deliver_lines, retry
 from .guard import ConflictDetector, GuardNotReady, OverwriteGuard, PeriodConflict, RemotePeriods
 from .line_protocol import parse_period_key
 from .outbox import Outbox, sample_lines_between
-from .periods import extend_over_gaps, hold_back_periods, period_lines, split_off_conflicts, with_site_names
+from .periods import (
+    extend_over_gaps,
+    forget_rejections,
+    hold_back_periods,
+    period_lines,
+    rejections_after_read_back,
+    split_off_conflicts,
+    with_site_names,
+)
 
 
 class Resender:
@@ -22,8 +30,18 @@ class Resender:
     Its periods pass the guard. Only `send_backlog` moves the forwarder's position. Its methods raise InfluxUnavailable.
     """
 
-    def __init__(self, influx: InfluxClient, report: Callable[[str], None], keeps_retrying: bool = True) -> None:
-        """`report` is told of each wait for a busy server. Without `keeps_retrying`, there is one retry only."""
+    def __init__(
+        self,
+        influx: InfluxClient,
+        report: Callable[[str], None],
+        keeps_retrying: bool = True,
+        notes_progress: bool = True,
+    ) -> None:
+        """`report` is told of each wait for a busy server. Without `keeps_retrying`, there is one retry only.
+
+        Without `notes_progress`, no store is changed. Nor is one whose daemon sends to another bucket.
+        """
+        self._notes_progress = notes_progress
         self._influx = influx
         self._report = report
         self._max_retries = MAX_RETRIES if keeps_retrying else 1
@@ -78,6 +96,8 @@ class Resender:
 
         Hours and days go first, since they matter most.
         """
+        with store.transaction():
+            store.uplink.set_destination(self._influx.settings.destination)
         self.send_periods(store, store.periods.with_status(SendStatus.WAITING))
         outbox = Outbox(store)
         backlog_count = store.uplink_counts()["backlog"]
@@ -118,8 +138,9 @@ class Resender:
             rejected_period_ids = self.send_periods(store, distinct_periods.values())
             done_ids = [line_id for line_id, line in samples.items() if line not in rejected_samples]
             done_ids += [line_id for line_id, period in periods.items() if period.id not in rejected_period_ids]
-            with store.transaction():
-                store.uplink.delete_rejected(done_ids)
+            if self._is_own_bucket(store):
+                with store.transaction():
+                    store.uplink.delete_rejected(done_ids)
 
     def has_any_period_arrived(self, store: Store) -> bool:
         """Tell whether the bucket has any of the store's hours or days. If it cannot be read, trust the store."""
@@ -151,14 +172,18 @@ class Resender:
         self.held_count += len(named_periods) - len(sendable)
         if conflicts and not self._first_conflict:
             self._first_conflict = conflicts[0]
-        lines = period_lines(store, sendable, remote_periods)
-        reasons = self.send_lines(lines)
-        rejected_ids = {period.id for period, line in zip(sendable, lines, strict=True) if line in reasons}
-        accepted = [period for period in sendable if period.id not in rejected_ids]
-        newly_sent = [period for period in accepted if period.send_status is not SendStatus.SENT]
-        if newly_sent or conflicts:
-            _record_outcome(store, newly_sent, conflicts)
-        return rejected_ids
+        periods_by_line = dict(zip(period_lines(store, sendable, remote_periods), sendable, strict=True))
+        reasons = self._deliver(list(periods_by_line))
+        reasons = rejections_after_read_back(self._influx, periods_by_line, reasons, remote_periods)
+        self._count(len(periods_by_line), reasons)
+        accepted = [period for line, period in periods_by_line.items() if line not in reasons]
+        if self._is_own_bucket(store):
+            _record_outcome(store, accepted, conflicts)
+        return {periods_by_line[line].id for line in reasons}
+
+    def _is_own_bucket(self, store: Store) -> bool:
+        """Tell whether what goes out here counts as the store's progress."""
+        return self._notes_progress and store.uplink.destination() in (None, self._influx.settings.destination)
 
     def _read_bucket(self, periods: list[Period]) -> RemotePeriods | None:
         """Ask the guard, and wait until it has read the bucket or has given up."""
@@ -174,11 +199,17 @@ class Resender:
 
     def send_lines(self, lines: list[str]) -> dict[str, str]:
         """Send lines without the guard, and return those that were rejected, each with the reason."""
-        reasons = dict(deliver_lines(self._influx, lines, self._report, self._max_retries))
-        self._rejection_reason = next(iter(reasons.values()), self._rejection_reason)
-        self.sent_count += len(lines) - len(reasons)
-        self.rejected_count += len(reasons)
+        reasons = self._deliver(lines)
+        self._count(len(lines), reasons)
         return reasons
+
+    def _deliver(self, lines: list[str]) -> dict[str, str]:
+        return dict(deliver_lines(self._influx, lines, self._report, self._max_retries))
+
+    def _count(self, line_count: int, reasons: dict[str, str]) -> None:
+        self._rejection_reason = next(iter(reasons.values()), self._rejection_reason)
+        self.sent_count += line_count - len(reasons)
+        self.rejected_count += len(reasons)
 
 
 def _find_period(store: Store, point: str, span: Span, start_ms: int) -> Period | None:
@@ -195,7 +226,11 @@ def _record_outcome(store: Store, sent: list[Period], conflicts: list[PeriodConf
     """
     if store.version < FORMAT_VERSION or not os.access(store.path, os.W_OK):
         return
+    newly_sent = [period for period in sent if period.send_status is not SendStatus.SENT]
+    if not (newly_sent or conflicts or store.uplink.rejected_periods()):
+        return
     with edit_store(store.path.parent) as writable:
         hold_back_periods(writable, conflicts)
         with writable.transaction():
-            writable.uplink.set_send_status(sent, SendStatus.SENT)
+            writable.uplink.set_send_status(newly_sent, SendStatus.SENT)
+            forget_rejections(writable, sent)

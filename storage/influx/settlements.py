@@ -11,11 +11,12 @@ from ...models.rounding import format_count
 from ..store import Period, SendStatus, SiteRename, Store
 from .client import InfluxClient
 from .connection import InfluxUnavailable
-from .guard import ConflictCause, PeriodConflict, RemotePeriod, read_remote_periods
-from .line_protocol import PERIOD_MEASUREMENT
+from .deletion import Deletion, delete_period, require_confined
+from .guard import ConflictCause, PeriodConflict, has_present_figures, read_back, read_remote_periods
 from .periods import period_lines, split_off_conflicts, with_site_names
-from .queries import QueryFailed, query_rows
+from .queries import QueryFailed
 from .resend import Resender
+from .server import OLD_FIGURES_MAY_STAY, identify_server
 
 
 @dataclass(frozen=True)
@@ -77,11 +78,16 @@ class ReplaceSettlement:
     action = "replace"
 
     def __init__(self, store: Store, influx: InfluxClient, unsettled: UnsettledPeriods) -> None:
+        """Raise Failure if the bucket cannot be read, or if a deletion could reach beyond it."""
         if unsettled.read_error:
             raise Failure(f"nothing is replaced unseen, and the bucket cannot be read: {unsettled.read_error}")
         self._store = store
         self._influx = influx
         self._conflicts = unsettled.conflicts
+        server = identify_server(influx.connection)
+        self._can_delete = not server.is_append_only
+        if self._can_delete and (deletions := _deletions(self._conflicts)):
+            require_confined(influx, server, deletions)
 
     def __str__(self) -> str:
         deleted, overlapping = set(), set()  # sets, since one of the bucket's periods can be in several conflicts
@@ -89,13 +95,11 @@ class ReplaceSettlement:
             site, point = conflict.ours.site, conflict.ours.point
             deleted |= {(site, point, remote.span, remote.start_ms) for remote in conflict.theirs_of_same_span}
             overlapping |= {(site, point, remote.span, remote.start_ms) for remote in conflict.theirs}
-        staying = overlapping - deleted
-        ours = [conflict.ours for conflict in self._conflicts]
-        plan = (
-            f"Of ours, {_count_spans(ours)} will go out. {len(deleted)} of the bucket's "
-            "are deleted for good, and on InfluxDB 1.x so are their copies in other retention policies."
-        )
-        if staying:
+        plan = f"Of ours, {_count_spans([conflict.ours for conflict in self._conflicts])} will go out. "
+        if not self._can_delete:
+            return f"{plan}{OLD_FIGURES_MAY_STAY}."
+        plan += f"{len(deleted)} of the bucket's are deleted for good."
+        if staying := overlapping - deleted:
             plan += f" Another {len(staying)} of the bucket's stay, so its hours will not add up to its days there."
         return plan
 
@@ -103,26 +107,26 @@ class ReplaceSettlement:
         """Delete the bucket's periods and send ours, and return any warnings.
 
         InfluxDB merges fields, so a line that is only written over would keep the other's flags and figures. Ours are
-        written once before the deletion all the same, so that nothing is deleted whose place cannot be filled.
+        written once before the deletion all the same, so that nothing is deleted whose place cannot be filled. A period
+        counts as replaced only if the bucket then gives ours, and none of the same span in its way.
         """
-        conflicts = self._send_ours(resender, self._conflicts)
-        warnings = []
-        try:
-            for conflict in conflicts:
-                for remote in conflict.theirs_of_same_span:
-                    self._delete(conflict.ours, remote)
-        except QueryFailed as error:
-            warnings.append(
-                f"the bucket's periods could not be deleted, since {error}. Ours are written over them, so fields "
-                "that ours lack stay, and so do periods that begin at other times"
-            )
-        resender.sent_count -= len(conflicts)  # they go out a second time, and count once
-        try:
-            conflicts = self._send_ours(resender, conflicts)
-        except InfluxUnavailable as error:
-            raise Failure(f"{error}. The bucket's periods are deleted already; run this again to send ours") from None
+        sent_count = resender.sent_count
+        written = self._send_ours(resender, self._conflicts)
+        warnings = [] if self._can_delete or not written else [OLD_FIGURES_MAY_STAY]
+        if self._can_delete and (shown := self._shown_in_bucket(written)):
+            warnings += self._delete_theirs(shown)
+            try:
+                self._send_ours(resender, shown)
+            except InfluxUnavailable as error:
+                raise Failure(
+                    f"{error}. The bucket's periods are deleted already; run this again to send ours"
+                ) from None
+        replaced = [conflict.ours for conflict in self._shown_in_bucket(written, must_be_alone=True)]
+        resender.sent_count = sent_count + len(replaced)  # however often each went out
         with self._store.transaction():
-            self._store.uplink.set_send_status([conflict.ours for conflict in conflicts], SendStatus.SENT)
+            self._store.uplink.set_send_status(replaced, SendStatus.SENT)
+        if unreplaced := [conflict.ours for conflict in written if conflict.ours not in replaced]:
+            warnings.append(f"{_count_spans(unreplaced)} are not replaced: the bucket still gives other figures there")
         return warnings
 
     def _send_ours(self, resender: Resender, conflicts: list[PeriodConflict]) -> list[PeriodConflict]:
@@ -131,11 +135,43 @@ class ReplaceSettlement:
         rejected = resender.send_lines(lines)
         return [conflict for conflict, line in zip(conflicts, lines, strict=True) if line not in rejected]
 
-    def _delete(self, ours: Period, remote: RemotePeriod) -> None:
-        statement = f"""DELETE FROM {PERIOD_MEASUREMENT[remote.span]}
-            WHERE site = $site AND point = $point AND revision = '' AND time = $time"""
-        parameters = {"site": ours.site or "", "point": ours.point, "time": format_iso(remote.start_ms)}
-        query_rows(self._influx.connection, statement, parameters, "POST")
+    def _shown_in_bucket(self, conflicts: list[PeriodConflict], must_be_alone: bool = False) -> list[PeriodConflict]:
+        """Return the conflicts for which a query gives our period.
+
+        That also proves that statements go to the bucket that we write to. With `must_be_alone`, their periods of the
+        same span that begin at other times must be gone.
+        """
+        try:
+            in_bucket = read_back(self._influx, [conflict.ours for conflict in conflicts])
+        except QueryFailed as error:
+            raise Failure(f"ours were sent, but cannot be read back: {error}", "run this again") from None
+        our_places = {(ours.site, ours.point, ours.span, ours.start_ms) for ours, *_ in self._conflicts}
+
+        def is_alone(conflict: PeriodConflict) -> bool:
+            return not any(
+                deletion.is_in(in_bucket)
+                and (deletion.ours.site, deletion.ours.point, *deletion.theirs[:2]) not in our_places
+                for deletion in _deletions([conflict])
+            )
+
+        shown = [conflict for conflict in conflicts if has_present_figures(conflict.ours, in_bucket)]
+        return list(filter(is_alone, shown)) if must_be_alone else shown
+
+    def _delete_theirs(self, conflicts: list[PeriodConflict]) -> list[str]:
+        """Delete the bucket's periods in these conflicts, and return a warning if the server will not."""
+        try:
+            for deletion in _deletions(conflicts):
+                delete_period(self._influx, deletion)
+        except QueryFailed as error:
+            return [
+                f"the bucket's periods could not be deleted, since {error}. Ours are written over them, so their old "
+                "figures may stay: fields that ours lack, and periods that begin at other times"
+            ]
+        return []
+
+
+def _deletions(conflicts: list[PeriodConflict]) -> list[Deletion]:
+    return [Deletion(conflict.ours, remote) for conflict in conflicts for remote in conflict.theirs_of_same_span]
 
 
 class RenameSettlement:

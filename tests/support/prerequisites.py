@@ -61,3 +61,8 @@ assert heatclamp.models.__file__.startswith(sys.path[0])
     )
     assert not process.returncode, process.stderr
     return process.stdout
+
+
+def not_through(*versions, reason):
+    """Return a mark that skips a test while INFLUX_LIKE puts the proxy of one of these versions before InfluxDB."""
+    return pytest.mark.skipif(os.environ.get("INFLUX_LIKE") in versions, reason=reason)

@@ -8,7 +8,15 @@ from contextlib import closing, nullcontext
 from ....common.errors import InputError
 from ....config import InfluxSettings, Site, format_iso
 from ....config.alarm_kinds import INFLUX_TWIN
-from ....storage.influx import InfluxClient, InfluxUnavailable, QueryFailed, probe_line
+from ....storage.influx import (
+    READ_BACK_WAITS_S,
+    InfluxClient,
+    InfluxUnavailable,
+    QueryFailed,
+    identify_server,
+    probe_line,
+    query_rows_between,
+)
 from ....storage.store import NoStoreError, Store, read_store
 from .. import Level
 from .monitor import ForeignSample, find_future_lines, find_last_written, find_twin, twin_message
@@ -19,16 +27,26 @@ _STILL_WRITING_MS = 15 * 60_000  # a box that has written within this time is ta
 def check_bucket(site: Site, settings: InfluxSettings) -> Iterator[tuple[Level, str]]:
     """Write a probe line, compare the bucket with the store, and yield each finding with its level."""
     with closing(InfluxClient(settings)) as influx:
+        probe = probe_line(site.general.name)
         try:
-            rejection = influx.write([probe_line(site.general.name)])
+            rejection = influx.write([probe])
         except InfluxUnavailable as error:
             yield "failure", str(error)
             return
-        yield ("failure", rejection.reason) if rejection else ("ok", f"{settings.url} accepts our writes")
+        server = identify_server(influx.connection)
+        who = f"it is {server}" if any(server) else "it does not name its version"
+        yield (
+            ("failure", f"{rejection.reason}; {who}")
+            if rejection
+            else ("ok", f"{settings.url} accepts our writes; {who}")
+        )
+        for limit in server.limits(settings.bucket):
+            yield "warning", limit
         try:
             last_written_ms = find_last_written(influx.connection, site.general.name)
             warnings = _compare_with_store(site, influx, last_written_ms)
             future = find_future_lines(influx.connection, site.general.name)
+            is_blind = not (rejection or _can_read_back(influx, site, probe))
         except QueryFailed as error:
             yield "warning", f"the guard is off, so hours and days may overwrite those of another store: {error}"
             return
@@ -36,7 +54,22 @@ def check_bucket(site: Site, settings: InfluxSettings) -> Iterator[tuple[Level, 
             yield "warning", text
         if future:
             yield "warning", ". ".join(future)
-        yield "ok", "the guard is on: the bucket is read before hours and days go out"
+        if is_blind:
+            cause = "a query does not find the line that was just written, so the guard and `fleet` read another bucket"
+            yield "warning", f"{cause}. Check the bucket's name and its DBRP mapping"
+        else:
+            yield "ok", "the guard is on: the bucket is read before hours and days go out"
+
+
+def _can_read_back(influx: InfluxClient, site: Site, probe: str) -> bool:
+    """Tell whether queries find the probe line, and so go to the bucket that we write to. Raises QueryFailed."""
+    written_ms = int(probe.rpartition(" ")[2])
+    statement = "SELECT checked FROM heatclamp WHERE site = $site AND time >= $start AND time < $end"
+    for wait_s in READ_BACK_WAITS_S:
+        time.sleep(wait_s)
+        if query_rows_between(influx.connection, statement, {"site": site.general.name}, written_ms, written_ms + 1):
+            return True
+    return False
 
 
 def _compare_with_store(site: Site, influx: InfluxClient, last_written_ms: dict[str, int]) -> list[str]:

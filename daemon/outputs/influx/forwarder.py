@@ -1,5 +1,7 @@
 """The forwarder, which copies committed samples to InfluxDB from a position that survives restarts."""
 
+import contextlib
+import sqlite3
 import time
 
 from ....common.alarms import Alarms
@@ -75,6 +77,9 @@ class Forwarder:
         if self._outbox is None or self._outbox.store is not store:
             self._outbox = Outbox(store)
             self._in_flight = None
+            # A full disk must not stop the sending, which is then the way to save the samples.
+            with contextlib.suppress(sqlite3.OperationalError), store.transaction():
+                store.uplink.set_destination(self._influx.settings.destination)
         outbox = self._outbox
         now_s = time.monotonic()
         self._behind_since_s = self._behind_since_s or now_s

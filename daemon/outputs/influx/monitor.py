@@ -8,7 +8,15 @@ from typing import NamedTuple
 from ....common.alarms import Alarms
 from ....config import DAY_MS, HOUR_MS, Site, format_iso, to_datetime
 from ....config.alarm_kinds import INFLUX_FUTURE, INFLUX_TWIN
-from ....storage.influx import InfluxConnection, QueryRow, is_same_number, query_rows, query_rows_between
+from ....storage.influx import (
+    InfluxConnection,
+    QueryRow,
+    identify_server,
+    is_same_number,
+    query_rows,
+    query_rows_between,
+    quote,
+)
 from ....storage.store import Block, Store, results_between
 
 _COMPARED_FIELDS = ("flow_m3h", "t_supply_c", "t_return_c")  # not the totals, which a correction or a rename moves
@@ -155,10 +163,14 @@ def find_future_lines(connection: InfluxConnection, site: str) -> tuple[str, str
         return None
     first_ms = min(row["time"] for row in future_rows)
     since = f"{to_datetime(first_ms - DAY_MS):%Y-%m-%dT%H:%M:%SZ}"  # the box's health may be dated before its samples
-    name = site.replace("'", "\\'")
+    text = f"InfluxDB has lines of this site that are dated in the future, from {format_iso(first_ms)} on"
+    cause = f"{text}, and last() finds those. A clock was ahead"
+    if identify_server(connection).is_append_only:
+        return cause, "InfluxDB 3 cannot delete them, so end your queries at now()"
+    if "/" in connection.settings.bucket:  # a DELETE would go to the database's other retention policies
+        return cause, f"Delete this site's lines after {since} from the bucket {connection.settings.bucket}"
+    name = quote(site, "'")
     statement = (
-        f"DELETE FROM /^heat(_hourly|_daily|clamp)?$/ WHERE site = '{name}' AND time > '{since}' AND time > now() + 1h"
+        f"DELETE FROM /^heat(_hourly|_daily|clamp)?$/ WHERE site = {name} AND time > '{since}' AND time > now() + 1h"
     )
-    first = format_iso(first_ms)
-    text = f"InfluxDB has lines of this site that are dated in the future, from {first} on, and last() finds those"
-    return f"{text}. A clock was ahead", f"Delete them in InfluxDB with: {statement}"
+    return cause, f"Delete them in InfluxDB with: {statement}"

@@ -18,9 +18,11 @@ from ....storage.influx import (
     QueryFailed,
     WriteRejection,
     extend_over_gaps,
+    forget_rejections,
     hold_back_periods,
     period_lines,
     read_remote_periods,
+    rejections_after_read_back,
     split_off_conflicts,
     with_site_names,
 )
@@ -58,6 +60,7 @@ class PeriodSender:
         self._in_flight: tuple[list[str], Delivery] | None = None  # it outlives a failed request
         self._just_sent: list[Period] = []
         self._send_at_s: float | None = None
+        self._has_searched_rejected = False  # for what an earlier run has left
 
     @contextmanager
     def _open_store(self) -> Iterator[Store]:
@@ -85,6 +88,7 @@ class PeriodSender:
         """Send or hold back the next unsent periods. Return False if there are none that can go now."""
         with self._open_store() as store:
             self._update_conflict_alarm(store)
+            self._update_rejects_alarm(store)
             periods = with_site_names(store, store.periods.unsent(_MAX_PERIODS_AT_ONCE))
             extended = extend_over_gaps(store, periods)
         if not (periods and self._is_our_turn()):
@@ -95,16 +99,19 @@ class PeriodSender:
             sendable, conflicts = split_off_conflicts(store, periods, remote_periods)
             hold_back_periods(store, conflicts)
             self._update_conflict_alarm(store)
-            lines = period_lines(store, sendable, remote_periods)
-        rejected = self._deliver(lines)
-        with self._open_store() as store, store.transaction():
-            store.uplink.set_send_status(sendable, SendStatus.SENT)
-            store.uplink.add_rejected(rejected)
+            periods_by_line = dict(zip(period_lines(store, sendable, remote_periods), sendable, strict=True))
+        rejected = dict(self._deliver(list(periods_by_line)))
+        rejected = rejections_after_read_back(self._influx, periods_by_line, rejected, remote_periods)
+        with self._open_store() as store:
+            with store.transaction():
+                store.uplink.set_send_status(sendable, SendStatus.SENT)
+                if self._failures.has_rejected_periods:
+                    forget_rejections(store, sendable)
+                store.uplink.add_rejected(list(rejected.items()))
+            self._update_rejects_alarm(store, has_new=bool(rejected))
         if remote_periods is not None:
             sent = [period._replace(send_status=SendStatus.SENT) for period in sendable]
             self._just_sent = (self._just_sent + sent)[-_MAX_PERIODS_AT_ONCE:]
-        if lines:
-            self.worker.record_delivery(rejected)
         self._send_at_s = None
         return True
 
@@ -162,6 +169,12 @@ class PeriodSender:
                 self._update_conflict_alarm(store)
         keep_count = 2 * len(self._snapshot().site.points)  # an hour and a day for each point
         self._just_sent = self._just_sent[-keep_count:]
+
+    def _update_rejects_alarm(self, store: Store, has_new: bool = False) -> None:
+        """Raise the alarm while any hour or day is set aside. The store is searched only if there may be one."""
+        if has_new or self._failures.has_rejected_periods or not self._has_searched_rejected:
+            self._failures.record_rejected_periods(list(store.uplink.rejected_periods().values()))
+            self._has_searched_rejected = True
 
     def _update_conflict_alarm(self, store: Store) -> None:
         held, alarms = store.uplink.held(), self._failures.alarms

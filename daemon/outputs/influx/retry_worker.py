@@ -24,6 +24,7 @@ class FailureTracker:
     def __init__(self, alarms: Alarms) -> None:
         self.alarms = alarms
         self._failing_workers: set[object] = set()
+        self.has_rejected_periods = False  # as long as an hour or a day is set aside, the alarm for rejects stands
 
     def record_failure(self, worker: object, error: Exception) -> None:
         """Raise the alarm for a worker's failure. An unexpected error is also logged, once, with its traceback."""
@@ -45,9 +46,19 @@ class FailureTracker:
     def record_delivery(self, worker: object, rejected: list[tuple[str, str]]) -> None:
         """Note that a worker has finished a delivery, and raise or clear the alarm for rejected lines."""
         self.record_success(worker)
+        if not self.has_rejected_periods:
+            self._update_rejects_alarm(rejected, "lines")
+
+    def record_rejected_periods(self, rejected: list[tuple[str, str]]) -> None:
+        """Note which hours and days the store has set aside, each with its reason."""
+        if rejected or self.has_rejected_periods:
+            self.has_rejected_periods = bool(rejected)
+            self._update_rejects_alarm(rejected, "hours and days")
+
+    def _update_rejects_alarm(self, rejected: list[tuple[str, str]], what: str) -> None:
         if rejected:
             _, first_reason = rejected[0]
-            message = f"{len(rejected)} lines are set aside, for `heatclamp resend --rejected`: {first_reason}"
+            message = f"{len(rejected)} {what} are set aside, for `heatclamp resend --rejected`: {first_reason}"
             self.alarms.raise_alarm(INFLUX_REJECTS, message, message=message)
         else:
             self.alarms.clear(INFLUX_REJECTS)

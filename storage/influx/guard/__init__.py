@@ -6,10 +6,13 @@ with the store, and gives a `PeriodConflict` for each of ours that must be held 
 since a copy of a card has the same ids as its original.
 """
 
-from .conflicts import ConflictCause, ConflictDetector, PeriodConflict
+from .conflicts import ConflictCause, ConflictDetector, PeriodConflict, has_present_figures
+from .read_back import KEPT_OLD_FIGURES, READ_BACK_WAITS_S, find_not_overwritten, read_back
 from .remote_periods import GuardNotReady, OverwriteGuard, RemotePeriod, RemotePeriods, read_remote_periods
 
 __all__ = [
+    "KEPT_OLD_FIGURES",
+    "READ_BACK_WAITS_S",
     "ConflictCause",
     "ConflictDetector",
     "GuardNotReady",
@@ -17,5 +20,8 @@ __all__ = [
     "PeriodConflict",
     "RemotePeriod",
     "RemotePeriods",
+    "find_not_overwritten",
+    "has_present_figures",
+    "read_back",
     "read_remote_periods",
 ]

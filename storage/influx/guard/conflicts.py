@@ -138,13 +138,22 @@ class ConflictDetector:
         return any(event.kind == "damaged" and event.start_ms <= account.start_ms for event in account.events)
 
     def _matches(self, ours: Period, remote: RemotePeriod) -> bool:
-        """Tell whether our period has the bucket's values, or had them before a correction."""
-        if _has_same_values(ours.totals.as_dict(), remote):
+        """Tell whether our period has the bucket's values, or had them before a correction or while it was open."""
+        if _has_same_values(ours.totals.as_dict(), remote) or self._is_beginning_of(ours, remote):
             return True
         if ours.uncorrected and _has_same_values(ours.uncorrected.as_dict(), remote):
             return True
         past_values = self._past_values(ours.point).get((ours.span, ours.start_ms), ())
         return any(_has_same_values(values, remote) for values in past_values)
+
+    def _is_beginning_of(self, ours: Period, remote: RemotePeriod) -> bool:
+        """Tell whether the bucket has our period cut short, as sent from a copy that was made while it was open."""
+        if not remote.length_ms or (end_ms := remote.start_ms + remote.length_ms) >= ours.end_ms:
+            return False
+        account, at_start = self._accounts[ours.point], ours.running_totals - ours.totals
+        # The copy ends with its last sample. In this store, the step to the next one has begun by then.
+        at_last_sample = account.totals_at(end_ms - 1).with_counts_of(account.totals_at(end_ms))
+        return _has_same_values((at_last_sample - at_start).as_dict(), remote)
 
     def _past_values(self, point: str) -> _PastValues:
         """Return the totals that the journal has on record for a point's corrected periods."""
@@ -174,6 +183,19 @@ class ConflictDetector:
             return False
         has_restarted_since = next_block.restart and next_block.start_ms >= ours.end_ms
         return not has_restarted_since
+
+
+def find_remote_in_place(ours: Period, remote_periods: RemotePeriods) -> RemotePeriod | None:
+    """Return the bucket's period that our period's line overwrites, if there is one."""
+    in_bucket = remote_periods.get((ours.site, ours.point), [])
+    first = bisect_left(in_bucket, ours.start_ms, key=lambda remote: remote.start_ms)
+    return next((remote for remote in in_bucket[first : first + 2] if _is_same_place(ours, remote)), None)
+
+
+def has_present_figures(ours: Period, remote_periods: RemotePeriods) -> bool:
+    """Tell whether the bucket has our period as it now stands."""
+    remote = find_remote_in_place(ours, remote_periods)
+    return bool(remote and _has_same_values(ours.totals.as_dict(), remote))
 
 
 def _is_same_place(ours: Period, remote: RemotePeriod) -> bool:

@@ -100,8 +100,8 @@ class OverwriteGuard:
             self._paused_until_s = now_s + _PAUSE_FACTOR * (now_s - began_s)
 
 
-def read_remote_periods(influx: InfluxClient, periods: list[Period]) -> RemotePeriods:
-    """Return the bucket's hours and days that may overlap these periods. Raises QueryFailed."""
+def read_remote_periods(influx: InfluxClient, periods: list[Period], bucket: str | None = None) -> RemotePeriods:
+    """Return the hours and days of our bucket, or of another, that may overlap these periods. Raises QueryFailed."""
     by_point: dict[tuple[str | None, str], dict[tuple[Span, int], RemotePeriod]] = {}  # queries may overlap
     for site, points, start_ms, end_ms in _plan_queries(periods):
         point_parameters = {f"point{number}": point for number, point in enumerate(points)}
@@ -111,7 +111,7 @@ def read_remote_periods(influx: InfluxClient, periods: list[Period]) -> RemotePe
             GROUP BY point, revision"""
         parameters = {"site": site, **point_parameters}
         earliest_ms = start_ms - MAX_DAY_MS  # a day that began before may reach into them
-        for row in query_rows_between(influx.connection, statement, parameters, earliest_ms, end_ms):
+        for row in query_rows_between(influx.connection, statement, parameters, earliest_ms, end_ms, bucket):
             if span := _SPAN_OF_MEASUREMENT.get(row["measurement"]):
                 by_start = by_point.setdefault((site, row.get("point", "")), {})
                 values, length_s = {name: row.get(name) for name in COMPARED_FIELDS}, row.get("length_s")

@@ -13,6 +13,7 @@ from .serialization import detect_corruption
 _SALVAGED_TYPES = {
     "started": int,
     "folder": str,
+    "destination": str,
     "unconfirmed times": list[tuple[int, int]],
     "new names": list[tuple[str, str, int, int]],
     "ahead": tuple[int, int],

@@ -9,6 +9,7 @@ from .periods import Period, SendStatus
 from .serialization import checksum, detect_corruption, verify_crc, with_crc
 
 MAX_REJECTED_LINES = 100_000  # the most lines that are kept; `resend --from` can make the older ones again
+_IS_PERIOD_SQL = "line GLOB 'heat_[hd]*'"  # of heat_hourly or heat_daily
 
 
 class SentProgress(NamedTuple):
@@ -68,6 +69,14 @@ class UplinkTables:
             with_crc(point, *position, count),
         )
 
+    def destination(self) -> str | None:
+        """Return the bucket that the progress is about, with its server's address, or None if no daemon has said."""
+        return self._notes.get("destination")
+
+    def set_destination(self, destination: str) -> None:
+        """Store the bucket that the daemon sends to."""
+        self._notes.set("destination", destination)
+
     def sent_ahead(self, point: str) -> SamplePosition:
         """Return the position of the last live sample that was sent ahead of a backlog."""
         return SamplePosition(*self._notes.get(f"ahead {point}", ()))
@@ -120,16 +129,26 @@ class UplinkTables:
         self._notes.set("new names", [*self.site_renames(), rename])
 
     def add_rejected(self, rejected: list[tuple[str, str]]) -> None:
-        """Store lines that InfluxDB has refused, each with the reason. Beyond `MAX_REJECTED_LINES`, the oldest go."""
+        """Store lines that InfluxDB has refused, each with the reason.
+
+        Beyond `MAX_REJECTED_LINES`, the oldest samples go. Hours and days stay until they are sent or given up.
+        """
         if rejected:
             rows = [(line, reason, checksum(line)) for line, reason in rejected]
             self._db.executemany("INSERT INTO rejected VALUES (NULL, ?, ?, ?)", rows)
-            self._db.execute("DELETE FROM rejected WHERE id <= last_insert_rowid() - ?", (MAX_REJECTED_LINES,))
+            query = f"DELETE FROM rejected WHERE id <= last_insert_rowid() - ? AND NOT {_IS_PERIOD_SQL}"
+            self._db.execute(query, (MAX_REJECTED_LINES,))
 
     def rejected(self, after_id: int, limit: int) -> dict[int, tuple[str, str]]:
         """Return the refused lines that follow this id, each with its reason, by id."""
         with detect_corruption("a rejected line"):
             rows = self._db.execute("SELECT * FROM rejected WHERE id > ? ORDER BY id LIMIT ?", (after_id, limit))
+            return {line_id: (verify_crc((line, crc))[0], reason) for line_id, line, reason, crc in rows.fetchall()}
+
+    def rejected_periods(self) -> dict[int, tuple[str, str]]:
+        """Return the refused lines of hours and days, as `rejected` does."""
+        with detect_corruption("a rejected line"):
+            rows = self._db.execute(f"SELECT * FROM rejected WHERE {_IS_PERIOD_SQL} ORDER BY id")
             return {line_id: (verify_crc((line, crc))[0], reason) for line_id, line, reason, crc in rows.fetchall()}
 
     def count_rejected(self) -> int:
@@ -139,3 +158,7 @@ class UplinkTables:
     def delete_rejected(self, line_ids: list[int]) -> None:
         """Delete refused lines by their ids."""
         self._db.executemany("DELETE FROM rejected WHERE id = ?", [(line_id,) for line_id in line_ids])
+
+    def delete_all_rejected(self) -> int:
+        """Delete all refused lines, and return how many there were."""
+        return self._db.execute("DELETE FROM rejected").rowcount

@@ -16,7 +16,7 @@ from heatclamp.simulators.loads import constant_load
 from heatclamp.simulators.plant import InstrumentErrors, Plant
 
 from browser import document_text, open_page
-from prerequisites import RELEASE_0_1, RELEASE_0_2, run_release
+from prerequisites import RELEASE_0_1, RELEASE_0_2, not_through, run_release
 from scenarios import close_past_periods, run_forwarder, without_live_keys
 from servers import Influxd, ScriptedServer, fetch
 from sites import (
@@ -270,6 +270,7 @@ def fleet_command_via(server, tmp_path):
     return "fleet", "--influx", "-c", box(tmp_path / "office", "office", more=influx_table(server.url, "town")).path
 
 
+@not_through("3.6", reason="it steps into queries whose parameters are bound")
 def test_a_span_is_split_only_when_the_server_refuses_it(town, influxd, tmp_path):
     period, refuses = ("--from", "2026-01-14", "--to", "2026-01-20"), False
 
@@ -303,6 +304,7 @@ def test_a_span_is_split_only_when_the_server_refuses_it(town, influxd, tmp_path
         lambda text: '{"results":[{"series":[],"partial":true}]}',
     ],
 )
+@not_through("3.6", reason="it steps into queries whose parameters are bound")
 def test_a_cut_reply_is_never_taken_as_whole(town, influxd, tmp_path, corrupt):
     def answer(route):
         text = fetch(influxd.url + route)
@@ -523,6 +525,7 @@ def test_names_from_the_bucket_do_not_steer_the_terminal(tmp_path, influxd, data
 
 
 @pytest.mark.parametrize("reply", ['{"results":[]}', '{"results":[{"statement_id":0}]}'])
+@not_through("3.6", reason="it steps into queries whose parameters are bound")
 def test_a_reply_without_the_sums_is_not_taken_for_no_heat(town, influxd, tmp_path, reply):
     def answer(route):
         return 200, {}, reply.encode() if "sum%28" in route else fetch(influxd.url + route)
