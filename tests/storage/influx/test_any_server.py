@@ -191,9 +191,8 @@ def test_fleet_export_and_balance_agree_with_the_store_beyond_the_limit_on_files
         invoke("export", *flags, "--influx", "--what", "hourly", "--point", "p2").stdout.splitlines()
     )
     assert sum(row["site"] == box.name for row in hours) == 485
-    stored, sent = (
-        invoke_json("balance", *flags, "--add", "p1", "--subtract", "p2", *source) for source in ([], ["--influx"])
-    )
+    terms = "--add", f"{box.name}/p1", "--subtract", f"{box.name}/p2"
+    stored, sent = (invoke_json("balance", *flags, *terms, *source) for source in ([], ["--influx"]))
     assert sent["heat_kwh"] == pytest.approx(stored["heat_kwh"], rel=1e-6)
 
 
