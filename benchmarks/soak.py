@@ -15,6 +15,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 from harness import Influxd, memory_mib, run_benchmarks
+from meter_checks import verdict_rates
 
 from heatclamp.config import HOUR_MS
 from heatclamp.daemon.clock import Clock
@@ -95,6 +96,22 @@ def soak_coverage(_: Path, __: Influxd) -> str:
 
 def _family_coverage(name: str) -> tuple[float, float, float]:
     return summarize_coverage(errors_percent(FAMILIES[name], 1000))
+
+
+def soak_verdicts(_: Path, __: Influxd) -> str:
+    cases = [(*load, follows_procedure) for follows_procedure in (True, False) for load in ((80, 45), (45, 38))]
+    with ProcessPoolExecutor() as workers:
+        runs = {case: workers.submit(verdict_rates, 400, *case) for case in cases}
+    lines = ""
+    for (supply_c, return_c, follows_procedure), run in runs.items():
+        rates = run.result()
+        assert rates["condemned"] <= 1, rates
+        if follows_procedure:
+            assert rates["confirmed"] >= 80, rates
+            assert min(rates["volume caught"], rates["delta_t caught"]) >= 98, rates
+        figures = ", ".join(f"{name} {percent:.1f} %" for name, percent in rates.items())
+        lines += f"\n{'procedure' if follows_procedure else 'defaults'} at {supply_c}/{return_c} °C: {figures}"
+    return lines
 
 
 def soak_healthy_plants(folder: Path, _: Influxd) -> str:
@@ -228,6 +245,7 @@ if __name__ == "__main__":
             "faults": soak_faults,
             "upgrades": soak_upgrades,
             "coverage": soak_coverage,
+            "verdicts": soak_verdicts,
             "healthy": soak_healthy_plants,
             "fleet": soak_fleet,
             "backlog": soak_backlog,

@@ -15,6 +15,7 @@ from ..analysis.lab import (
     ZeroOffsetResult,
     calibrate_against_meter,
     calibrate_contact,
+    require_no_later_calibration,
 )
 from ..analysis.recordings import StoreRecording, replay
 from ..common.errors import InputError
@@ -45,7 +46,8 @@ _WATER_HELP = "A number, a log's column by its name, meter (the point's referenc
 def zero(
     sources: recordings.SourcesArgument,
     of: Annotated[
-        Literal["flow", "pair"], typer.Option(help="flow: the water stands. pair: both sensors are on one pipe.")
+        Literal["flow", "pair"],
+        typer.Option(help="flow: the water stands. pair: both sensors are in one flask, or on one pipe."),
     ] = "flow",
     period: recordings.PeriodOption = None,
     start: recordings.FromOption = None,
@@ -65,6 +67,8 @@ def zero(
 
         def measure_offset(on_progress: Callable[[], None]) -> ZeroOffsetResult:
             track = next(recording.tracks(recording.require_single_point(point), window))
+            if isinstance(recording, StoreRecording) and not config:  # the lines are for the settings of today
+                require_no_later_calibration(recording.latest_setup(track.name).installation, of)
             observer = ZeroOffsetObserver(of)
             replay(track, [observer], on_progress)
             return observer.result(track.name if track.site else point or "main")
@@ -94,7 +98,9 @@ def contact(
     return_water: Annotated[str | None, text_option("--return-water", "°C|COL", "And the return's.")] = None,
     thermometer: Annotated[
         Literal["probe", "meter", "dial"] | None,
-        typer.Option(case_sensitive=False, help="A checked probe in a pocket, a heat meter's own sensors, or a dial."),
+        typer.Option(
+            case_sensitive=False, help="One checked probe in the pockets, a heat meter's own sensors, or a dial."
+        ),
     ] = None,
     u95_k: Annotated[float | None, number_option("--reference-u95", "K", "The thermometer's own U.", 0.001, 10)] = None,
     period: recordings.PeriodOption = None,
@@ -169,7 +175,7 @@ def _choose_thermometer(kind: str | None, u95_k: float | None) -> Thermometer:
     if kind == "meter" and u95_k:
         return THERMOMETERS[kind]._replace(common_k=u95_k / 2)
     if u95_k:
-        return Thermometer(u95_k / 2)
+        return Thermometer(u95_k / 2, is_one_probe=kind == "probe")
     if kind is None:
         raise InputError(
             "say what measured the water: --thermometer probe (checked, in a pocket), meter (a heat meter's display) "
@@ -259,4 +265,5 @@ def in_place(
 
 def print_site_lines(lines: str) -> None:
     """Print the lines that put a calibration into the site file."""
-    echo(f"\n# For the site file, in place of any such keys there:\n{lines}")
+    if lines:
+        echo(f"\n# For the site file, in place of any such keys there:\n{lines}")

@@ -58,9 +58,9 @@ return = "clamp.r_return"
 """
 _INSTRUMENTS = """\
 straight_run_d = 60
-pipe = { outer_diameter_mm = 51.0, wall_mm = 2.3, wall_tolerance_mm = 0.05, material = "steel" }
+pipe = { outer_diameter_mm = 51.0, wall_mm = 2.3, wall_tolerance_mm = 0.05, material = "steel", inside = "clean" }
 surface = { ambient_c = 25, insulation_mm = 18, mounting = "foil" }
-flow_meter = { accuracy_percent = 0, damping_s = 0 }
+flow_meter = { accuracy_percent = 0, damping_s = 0, zero_stability_m_s = 0 }
 supply_sensor.tolerance = "calibrated"
 return_sensor.tolerance = "calibrated"
 """

@@ -8,18 +8,11 @@ from typing import Annotated, Any
 
 import typer
 
-from ..commissioning.interview import (
-    NOMINAL_SIZES,
-    QUESTIONS,
-    Answers,
-    InvalidAnswer,
-    SetupQuestion,
-    SiteDraft,
-    parse_number_answer,
-)
+from ..commissioning.interview import QUESTIONS, Answers, InvalidAnswer, SetupQuestion, SiteDraft, parse_number_answer
 from ..common.errors import InputError
 from ..common.files import check_output_path
-from ..ui import Translator
+from ..models.materials.steel_tube import NOMINAL_SIZES, tube_diameter_tolerance_mm
+from ..ui import phrase
 from .common import JsonOption, MountingOption, echo, print_json
 
 # If a flag gives any of these fields, questions are asked only with --ask.
@@ -60,6 +53,9 @@ def init(
     ] = None,
     wall: Annotated[float | None, _answer_option("--wall", "wall_mm", "MM", "Its wall's thickness.")] = None,
     material: Annotated[str | None, _option("NAME", "Of the pipe. Default: steel.")] = None,
+    inside: Annotated[
+        str | None, _option("STATE", "Of the pipe: clean, treated or corroded. Default for steel: corroded.")
+    ] = None,
     insulation: Annotated[
         float | None, _answer_option("--insulation", "insulation_mm", "MM", "Over the sensors. Default: 18.")
     ] = None,
@@ -76,6 +72,12 @@ def init(
     ] = None,
     wall_tolerance: Annotated[
         float | None, _answer_option("--wall-tolerance", "wall_tolerance_mm", "MM", "± of the wall.")
+    ] = None,
+    diameter_tolerance: Annotated[
+        float | None, _answer_option("--diameter-tolerance", "diameter_tolerance_mm", "MM", "± of the diameter.")
+    ] = None,
+    zero_stability: Annotated[
+        float | None, _answer_option("--zero-stability", "zero_stability_m_s", "M/S", "± of the flow's zero.")
     ] = None,
     mounting: MountingOption = None,
     is_immersed: Annotated[bool, typer.Option("--immersed", help="The sensors are in the water.")] = False,
@@ -109,6 +111,7 @@ def init(
     flags |= {"url": url, "framing": framing, "profile": profile, "unit": unit, "order": order}
     flags |= {"temperature_profile": temperature_profile, "temperature_unit": temperature_unit}
     flags |= {"outer_diameter_mm": outer_diameter, "wall_mm": wall, "wall_tolerance_mm": wall_tolerance}
+    flags |= {"diameter_tolerance_mm": diameter_tolerance, "inside": inside, "zero_stability_m_s": zero_stability}
     flags |= {"material": material, "straight_run_d": straight_run, "flow_sensor_in": flow_sensor_in}
     flags |= {"accuracy_percent": accuracy, "damping_s": damping, "is_reversed": is_reversed, "is_swapped": is_swapped}
     flags |= {"tolerance": tolerance, "mounting": "immersed" if is_immersed else mounting, "contact_percent": contact}
@@ -166,13 +169,16 @@ def _interview(draft: SiteDraft, answers: Answers, from_flags: Collection[str], 
 def _ask(question: SetupQuestion, answers: Answers) -> Answers:
     """Ask one question, and return the answers with the reply in them. An empty reply keeps the default."""
     field = question.field
-    title = Translator("en")(f"ask {field}")
+    title = phrase(f"ask {field}")
     if field == "mounting":
         return replace(answers, mounting=_ask_mounting(title) or None)
     if field == "outer_diameter_mm":
         title += ", or a size such as DN 50"
     elif field in ("profile", "temperature_profile"):
         question = question._replace(choices=())  # the path of a custom profile is an answer too
+    elif field == "inside":
+        meanings = (f"\n  {choice}: {phrase(f'choice {choice}')}" for choice in question.choices)
+        title += f":{''.join(meanings)}\nType one of these words"
     elif question.choices:
         title += f": {', '.join(question.choices)}"
     reply = _prompt(title, answers.effective_framing if field == "framing" else getattr(answers, field))
@@ -180,7 +186,12 @@ def _ask(question: SetupQuestion, answers: Answers) -> Answers:
         size = re.fullmatch(r"(?i)dn ?(\d{1,4})", reply)
         if size and int(size[1]) in NOMINAL_SIZES:
             outer_mm, wall_mm = NOMINAL_SIZES[int(size[1])]
-            return replace(answers, outer_diameter_mm=outer_mm, wall_mm=answers.wall_mm or wall_mm)
+            return replace(
+                answers,
+                outer_diameter_mm=outer_mm,
+                wall_mm=answers.wall_mm or wall_mm,
+                diameter_tolerance_mm=answers.diameter_tolerance_mm or tube_diameter_tolerance_mm(outer_mm),
+            )
     return replace(answers, **{field: question.parse(reply)}) if reply else answers
 
 

@@ -269,16 +269,17 @@ def _print_result(
 ) -> None:
     warnings = [*check.warnings, *remarks, *recording.warnings, *outcome.warnings(with_missing=False)]
     assumed = outcome.assumptions_as_dict()
+    verdict = " ".join(verdict_sentences(check, with_other_limit=True))
     if as_json:
         print_json(
             vars(check)
+            | {"summary": verdict}
             | scope.as_dict()
             | {"warnings": warnings, **assumed, "assumed": recording.assumptions + assumed["assumed"]}
         )
         return
     recordings.print_assumptions(recording)
     _print_table(check, display, recording.timezone)
-    verdict = " ".join(verdict_sentences(check))
     echo(verdict)
     echo("This is a plausibility check, not a legal verification.")
     for line in assumed["assumed"]:
@@ -323,7 +324,10 @@ def _print_table(check: MeterCheckResult, display: MeterDisplay, zone: str) -> N
     for label, deviation in (("flow", check.flow), ("Δt", check.delta_t)):
         if deviation:
             error = f"{deviation['error_percent']:+z.2f} % ± {deviation['error_u95_percent']:.2f} %"
-            rows.add_row(f"    of {label}", f"{error}, of ±{deviation['limit_percent']:.2f} % permissible")
+            rows.add_row(
+                f"    of {label}",
+                f"{error}, of ±{deviation['limit_percent']:.2f} % permissible: {deviation['verdict']}",
+            )
     if other := check.recomputed:
         measured = format_measured_energy(other["heat_kwh"], other["heat_u95_kwh"], display)
         error = f"{other['error_percent']:+z.2f} % ± {other['error_u95_percent']:.2f} %"

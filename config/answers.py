@@ -10,11 +10,24 @@ from typing import Self
 from ..common.errors import InputError
 from ..common.toml_files import toml_key, toml_string
 from ..devices.profile import BATTERY_INTERVAL_S, Profile
-from ..models.uncertainty.flow_terms import CAUTIOUS_ACCURACY_PERCENT, CAUTIOUS_RUN_D, CAUTIOUS_WALL_SHARE
+from ..models.materials.pipe import CORRODING_MATERIALS
+from ..models.materials.steel_tube import (
+    WALL_TOLERANCE_SHARE,
+    is_nominal_diameter,
+    tube_diameter_tolerance_mm,
+    tube_wall_tolerance_mm,
+)
+from ..models.uncertainty.flow_terms import (
+    CAUTIOUS_ACCURACY_PERCENT,
+    CAUTIOUS_INSIDE,
+    CAUTIOUS_RUN_D,
+    CAUTIOUS_ZERO_M_S,
+)
 from ..models.uncertainty.pair_terms import CAUTIOUS_TOLERANCE
 from .settings import canonical_zone_name
 
 IMMERSED = "immersed"  # the answer for the mounting if the sensors are in the water
+_EXAMPLE_SIZE_MM = 60.3, 2.9  # the diameter and the wall in a pipe table that is commented out
 
 
 def _unique_name() -> str:
@@ -47,6 +60,9 @@ class Answers:
     wall_mm: float | None = None
     material: str = "steel"
     wall_tolerance_mm: float | None = None
+    diameter_tolerance_mm: float | None = None
+    inside: str | None = None
+    zero_stability_m_s: float | None = None
     straight_run_d: float | None = None
     flow_sensor_in: str = "return"
     accuracy_percent: float | None = None
@@ -70,13 +86,21 @@ class Answers:
 
     def with_cautious_premises(self) -> Self:
         """Return the answers with a cautious value for each premise of U that is not known."""
-        cautious = {
+        cautious: dict[str, object] = {
             "straight_run_d": CAUTIOUS_RUN_D,
             "accuracy_percent": CAUTIOUS_ACCURACY_PERCENT,
+            "zero_stability_m_s": CAUTIOUS_ZERO_M_S,
             "tolerance": CAUTIOUS_TOLERANCE,
-            "wall_tolerance_mm": round(CAUTIOUS_WALL_SHARE * (self.wall_mm or 2.9), 3),
             "mounting": "bare",
+            "inside": CAUTIOUS_INSIDE if self.material in CORRODING_MATERIALS else None,
         }
+        outer_mm, wall_mm = self.outer_diameter_mm or _EXAMPLE_SIZE_MM[0], self.wall_mm or _EXAMPLE_SIZE_MM[1]
+        if is_nominal_diameter(outer_mm):
+            cautious["wall_tolerance_mm"] = tube_wall_tolerance_mm(wall_mm)
+            if self.wall_tolerance_mm is None:  # whoever has gauged the wall has measured the diameter too
+                cautious["diameter_tolerance_mm"] = tube_diameter_tolerance_mm(outer_mm)
+        else:
+            cautious["wall_tolerance_mm"] = round(WALL_TOLERANCE_SHARE * wall_mm, 3)
         return replace(self, **{name: value for name, value in cautious.items() if getattr(self, name) is None})
 
 
@@ -133,7 +157,8 @@ unit = {answers.temperature_unit}
 """
 
     def premise_line(key: str, meaning: str) -> str:
-        value = getattr(cautious, key)
+        if (value := getattr(cautious, key)) is None:
+            return ""
         text = toml_string(value) if isinstance(value, str) else f"{value:g}"
         return f"{key} = {text}  # {meaning}{'; a cautious guess' if getattr(answers, key) is None else ''}"
 
@@ -148,11 +173,17 @@ unit = {answers.temperature_unit}
     if answers.contact_percent is not None:
         in_percent = f"contact_percent = {answers.contact_percent:g}  # ± of water less air"
         contact = f"{contact}\n{in_percent}; mounting takes its place" if answers.mounting else in_percent
-    pipe = f"""[points.{point}.pipe]
-outer_diameter_mm = {answers.outer_diameter_mm or 60.3}  # measured, not the nominal size
-wall_mm = {answers.wall_mm or 2.9}
-material = {toml_string(answers.material)}
-{premise_line("wall_tolerance_mm", "± of wall_mm")}"""
+    pipe_lines = (
+        f"[points.{point}.pipe]",
+        f"outer_diameter_mm = {answers.outer_diameter_mm or _EXAMPLE_SIZE_MM[0]}  # measured, not the nominal size",
+        f"wall_mm = {answers.wall_mm or _EXAMPLE_SIZE_MM[1]}",
+        f"material = {toml_string(answers.material)}",
+        premise_line("wall_tolerance_mm", "± of wall_mm"),
+        premise_line("diameter_tolerance_mm", "± of outer_diameter_mm"),
+        premise_line("inside", '"clean", "treated" or "corroded"'),
+    )
+    pipe = "\n".join(filter(None, pipe_lines))
+    zero = premise_line("zero_stability_m_s", "± of its zero, which calibrate zero measures")
     surface = f"""[points.{point}.surface]  # leave out for sensors in the water
 ambient_c = {answers.ambient_c:g}
 insulation_mm = {answers.insulation_mm:g}  # over the sensors
@@ -188,6 +219,7 @@ flow_sensor_in = {toml_string(answers.flow_sensor_in)}  # the pipe that the tran
 
 [points.{point}.flow_meter]
 {premise_line("accuracy_percent", "± of the meter itself")}
+{or_commented_out(zero, bool(answers.outer_diameter_mm))}
 {reversed_line}{or_commented_out(damping, answers.damping_s is not None)}
 
 [points.{point}.supply_sensor]

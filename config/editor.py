@@ -11,17 +11,20 @@ import tomlkit
 from ..common.errors import InputError
 from ..common.toml_files import toml_key, toml_string
 from ..devices.profile import BATTERY_INTERVAL_S, MIN_BATTERY_INTERVAL_S, Profile
+from ..models.instruments.surface import MEASURED_CONTACT_KEYS
+from ..models.materials.steel_tube import WALL_TOLERANCE_SHARE
 from .answers import IMMERSED, Answers, choose_channels, needs_long_interval
 from .site import Site
 
 KeyPath = tuple[str, ...]  # of a key or a table, from the top of the file
 _SURFACE_TABLES = ("surface", "supply_surface", "return_surface")
 _SURFACE_FIELDS = ("ambient_c", "insulation_mm", "mounting")
+_PIPE_TOLERANCES = ("wall_tolerance_mm", "diameter_tolerance_mm")
 # By field, the keys in the same table that a new answer makes out of date, and which are then removed.
 _OUTDATED_KEYS = {
     "outer_diameter_mm": ("circumference_mm", "oval_axes_mm"),
     "material": ("wall_conductivity_w_mk", "wall_heat_capacity_mj_m3k"),
-    "mounting": ("loss_percent", "loss_u_percent", "loss_at_c", "loss_correlation", "loss_reference"),
+    "mounting": MEASURED_CONTACT_KEYS,
 }
 
 
@@ -50,7 +53,7 @@ class SiteEditor:
             bus: ("url",),
             meter: ("profile", "unit", "order"),
             point: ("straight_run_d", "flow_sensor_in"),
-            (*point, "pipe"): ("outer_diameter_mm", "wall_mm", "material", "wall_tolerance_mm"),
+            (*point, "pipe"): ("outer_diameter_mm", "wall_mm", "material", "inside", *_PIPE_TOLERANCES),
             (*point, "flow_meter"): ("accuracy_percent", "damping_s"),
             ("influx",): ("api", "org", "bucket"),
         }
@@ -102,9 +105,7 @@ class SiteEditor:
         document: Any = tomlkit.parse(text)
         before = tomlkit.parse(text).unwrap()
         point = document["points"][self._point]
-        old_guess_mm = replace(self.current_answers, wall_tolerance_mm=None).with_cautious_premises().wall_tolerance_mm
-        if answers.wall_mm != self.current_answers.wall_mm and answers.wall_tolerance_mm == old_guess_mm:
-            answers = replace(answers, wall_tolerance_mm=None)  # it was only a share of the old wall
+        answers = self._with_guesses_renewed(answers)
         cautious = answers.with_cautious_premises()
         needless = self._needless_tables(answers)
         for field, paths in self._key_paths().items():
@@ -137,6 +138,21 @@ class SiteEditor:
         if answers.point != self._point:
             return self._with_point_renamed(document, answers.point, has_history)
         return tomlkit.dumps(document)
+
+    def _with_guesses_renewed(self, answers: Answers) -> Answers:
+        """Return the answers with new cautious values in place of those that followed from the old pipe."""
+        old = self.current_answers
+        guessed = replace(old, wall_tolerance_mm=None, diameter_tolerance_mm=None).with_cautious_premises()
+        wall_guesses_mm = guessed.wall_tolerance_mm, round(WALL_TOLERANCE_SHARE * (old.wall_mm or 0), 3)
+        outdated = {
+            "wall_tolerance_mm": answers.wall_mm != old.wall_mm and answers.wall_tolerance_mm in wall_guesses_mm,
+            "diameter_tolerance_mm": answers.outer_diameter_mm != old.outer_diameter_mm
+            and answers.diameter_tolerance_mm == old.diameter_tolerance_mm == guessed.diameter_tolerance_mm,
+            "inside": answers.material != old.material and answers.inside == old.inside,
+        }
+        fields = [field for field, is_outdated in outdated.items() if is_outdated]
+        renewed = replace(answers, **dict.fromkeys(fields)).with_cautious_premises()
+        return replace(answers, **{field: getattr(renewed, field) for field in fields})
 
     def _needless_tables(self, answers: Answers) -> list[KeyPath]:
         """Return the tables that these answers have no use for, so that no key is written to them."""

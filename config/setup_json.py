@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 from pydantic import BaseModel
 
 from ..devices.profile import Profile
+from ..models.edition import FIRST_EDITION, FOURTH_EDITION
 from .settings import PointSettings
 from .setup import PointSetup
 
@@ -47,6 +48,9 @@ def setup_from_json(text: str) -> PointSetup:
         for table, model, key in _premise_keys(document["settings"], PointSettings(**document["settings"])):
             if table.get(key) == type(model).model_fields[key].default:
                 del table[key]
+    flow_meter = document["settings"].get("flow_meter", {})
+    if document.get("edition", FIRST_EDITION) < FOURTH_EDITION and not flow_meter.get("zero_stability_m_s"):
+        flow_meter.pop("zero_stability_m_s", None)  # it was no premise yet, and was written out as 0
     document |= {
         "settings": PointSettings.model_validate(document["settings"]),
         "profiles": {device: _parse_profile(json.dumps(profile)) for device, profile in document["profiles"].items()},
@@ -60,6 +64,7 @@ def setup_from_json(text: str) -> PointSetup:
 def _premise_keys(settings: dict[str, Any], point: PointSettings) -> Iterator[tuple[dict[str, Any], BaseModel, str]]:
     """Yield the premises whose default is a number: for each its table as a dict, that table's model, and its key."""
     yield settings, point, "straight_run_d"
+    yield settings["flow_meter"], point.flow_meter, "zero_stability_m_s"
     for name in ("pipe", "supply_pipe", "return_pipe"):
         if pipe := getattr(point, name):
             yield settings[name], pipe, "wall_tolerance_mm"

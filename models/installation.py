@@ -109,13 +109,38 @@ class Installation(Spec):
 
     @cached_property
     def supply_side(self) -> Side:
-        """The supply's sensor, pipe and surface."""
-        return Side(self.supply_sensor, self.supply_pipe or self.pipe, self.supply_surface or self.surface)
+        """The supply's sensor, pipe and surface, as they are in force."""
+        sensor = self.supply_sensor.without_zero() if self._is_pair_zero_superseded else self.supply_sensor
+        return self._side_in_force(0, sensor, self.supply_pipe, self.supply_surface)
 
     @cached_property
     def return_side(self) -> Side:
-        """The return's sensor, pipe and surface."""
-        return Side(self.return_sensor, self.return_pipe or self.pipe, self.return_surface or self.surface)
+        """The return's sensor, pipe and surface, as they are in force."""
+        return self._side_in_force(1, self.return_sensor, self.return_pipe, self.return_surface)
+
+    def _side_in_force(self, index: int, sensor: Sensor, own_pipe: Pipe | None, own_surface: Surface | None) -> Side:
+        """Compose one side's calibrations, so that no error is corrected twice, in whichever order they were made."""
+        if self.in_place:
+            sensor = self.in_place.sensor_in_force(index, sensor)
+        surface = own_surface or self.surface
+        return Side(sensor, own_pipe or self.pipe, surface and surface.for_sensor(sensor))
+
+    @property
+    def _is_pair_zero_superseded(self) -> bool:
+        """Whether a measured contact takes the place of the pair's zero.
+
+        A zero on the pipes holds the difference of the two contacts, and a contact holds its sensor's own error. A
+        supply's loss without `loss_sensor_k` was measured by release 0.3 on top of the zero, and so needs it.
+        """
+        supply, return_ = self.supply_surface or self.surface, self.return_surface or self.surface
+        if supply and supply.loss_percent is not None:
+            return supply.loss_sensor_k is not None
+        return bool(return_ and return_.loss_sensor_k is not None)
+
+    @property
+    def has_measured_contact(self) -> bool:
+        """Whether the contact of either sensor was measured."""
+        return any(surface.loss_percent is not None for surface in self.surfaces.values())
 
     @cached_property
     def flow_pipe(self) -> Pipe | None:

@@ -12,7 +12,7 @@ Distribution = Literal["normal", "rectangular", "triangular", "u_shaped"]
 # Half-width over standard uncertainty.
 HALF_WIDTH_DIVISORS = {"rectangular": math.sqrt(3), "triangular": math.sqrt(6), "u_shaped": math.sqrt(2)}
 # These became built-in terms only later, so existing site files may use them as names of extra terms.
-_NAMES_ALLOWED_AS_EXTRA = {"flow_calibration", "fluid_data", "concentration"}
+_NAMES_ALLOWED_AS_EXTRA = {"flow_calibration", "fluid_data", "concentration", "pipe_inside"}
 
 
 class Stated(Spec):
@@ -61,6 +61,7 @@ class Budget(Spec):
     flow_calibration: Stated | None = None
     fluid_data: Stated | None = None
     concentration: Stated | None = None
+    pipe_inside: Stated | None = None
     # A table of its own, so that a misspelt built-in term is refused instead of being added as a new one.
     extra: dict[str, Stated] = Field(default_factory=dict, max_length=32)
 

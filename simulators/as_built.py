@@ -3,10 +3,12 @@
 import numpy as np
 
 from ..models import Installation, Sensor, Surface
+from .pipe_wall import draw_pipe_wall
 from .plant import InstrumentErrors
 
 _CLASS_K = {"AA": (0.1, 0.0017), "A": (0.15, 0.002), "B": (0.3, 0.005)}
 _LOSS_PERCENT = {"paste": (0, 1), "dry": (0, 4), "bare": (0, 10)}  # beyond paste and cable
+_DISTURBANCE_PERCENT = (8, 10, 20), (11, 5, 2)  # diameters of straight pipe, and the ± there
 
 
 def draw_as_built(stated: Installation, seed: int) -> tuple[Installation, InstrumentErrors]:
@@ -61,6 +63,13 @@ def draw_as_built(stated: Installation, seed: int) -> tuple[Installation, Instru
         return_sensor=draw_sensor(stated.return_sensor.tolerance),
     )
     # Profile, the meter itself, temperature compensation, reproducibility, the calculator's two; and repeatability.
-    bands = 1 if stated.straight_run_d >= 30 else 2, meter.accuracy_percent or 0, 0.1, 0.5, 0.1, 0.15
+    disturbance_percent = 1 if stated.straight_run_d >= 30 else np.interp(stated.straight_run_d, *_DISTURBANCE_PERCENT)
+    bands = float(disturbance_percent), meter.accuracy_percent or 0, 0.1, 0.5, 0.1, 0.15
     flow_percent = sum(map(within, bands)) + random.normal(0, 0.5)
-    return built, InstrumentErrors(flow_percent=flow_percent, film_factor=random.uniform(0.8, 1.25), shells=8)
+    return built, InstrumentErrors(
+        flow_percent=flow_percent,
+        film_factor=random.uniform(0.8, 1.25),
+        shells=8,
+        flow_offset_m_s=within(meter.zero_stability_m_s),
+        pipe_wall=draw_pipe_wall(pipe.inside, random),
+    )

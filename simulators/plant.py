@@ -9,6 +9,7 @@ from ..models import Installation, Pipe, Samples, Sensor, Transit
 from ..models.installation import Side
 from ..models.spec import Floats
 from .loads import Load, outdoor_c
+from .pipe_wall import PipeWall
 from .thermal import SurfaceSensor, first_order_lag, reynolds, water_property
 
 _STANDARD_PIPE = Pipe(outer_diameter_mm=51, wall_mm=2.3)
@@ -28,6 +29,8 @@ class InstrumentErrors:
     temperature_noise_k: float = 0.005
     film_factor: float = 1.0  # the water's film, as a multiple of the correlation's
     shells: int | None = None  # how many the wall is modelled with
+    flow_offset_m_s: float = 0.0
+    pipe_wall: PipeWall | None = None  # None for a clean pipe
 
 
 @dataclass(frozen=True)
@@ -113,12 +116,15 @@ class Plant:
             readings[f"r_{name}"], readings[f"t_{name}"] = _thermometer(side.sensor, t_c + errors_k[index])
 
         sensed_m3h = flow_m3h * (1 + (errors.flow_percent + errors.flow_noise_percent * noise[2]) / 100)
+        reynolds_number = reynolds(mass_flow_kg_s, t_meter_c, self._pipe.bore_m, bar)
+        if errors.pipe_wall:
+            sensed_m3h = sensed_m3h * errors.pipe_wall.reading_ratio(self._pipe.bore_m * 1000, reynolds_number)
+        sensed_m3h = sensed_m3h + errors.flow_offset_m_s * 3600 * self._pipe.area_m2
         if damping_s := built.flow_meter.damping_s:
             last_m3h, shown_m3h = self._damped or (sensed_m3h[0], sensed_m3h[0])
             damped_m3h = first_order_lag(np.append(last_m3h, sensed_m3h), steps_s / damping_s, shown_m3h)
             sensed_m3h, self._damped = damped_m3h, (sensed_m3h[-1], damped_m3h[-1])
         sound_m_s = water_property("m_s", t_meter_c, bar) * (1 + 1e-4 * noise[3])
-        reynolds_number = reynolds(mass_flow_kg_s, t_meter_c, self._pipe.bore_m, bar)
         readings |= self._flow_meter(sensed_m3h, sound_m_s, reynolds_number, steps_s)
         readings["mass_flow"] = readings["flow"] * density_kg_m3 / 3600
         readings["true_volume"] = self._integrate("true volume", np.maximum(flow_m3h, 0), steps_s)

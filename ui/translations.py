@@ -55,10 +55,12 @@ class Translator:
         """Format a value for a placeholder.
 
         Under a name that ends in _s it is a duration, and under one that ends in _name it is a user's text, which
-        stays as it is. A `Phrase` is translated. Anything else counts as a number.
+        stays as it is. A `Phrase` is translated, and so is a list of them. Anything else counts as a number.
         """
         if name.endswith("_s"):
             return self.localize_numbers(format_duration(value))
+        if isinstance(value, list):
+            return ", ".join(map(self.translate, value))
         if name.endswith("_name") or isinstance(value, Phrase):
             return self.translate(value)
         return self.localize_numbers(value)

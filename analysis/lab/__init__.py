@@ -9,7 +9,7 @@ corrections that make a point agree with an inline meter. Each calibration gives
 from .calibrate_in_place import ReferenceMeterSpec, calibrate_against_meter
 from .calibrate_pair import pair_findings, read_pair_calibration
 from .calibrate_transmitter import Transmitter, read_transmitter_points, transmitter_findings
-from .calibrate_zero import ZeroOffsetObserver, ZeroOffsetResult
+from .calibrate_zero import ZeroOffsetObserver, ZeroOffsetResult, require_no_later_calibration
 from .certificate import (
     CalibrationFindings,
     CertificateDetails,
@@ -48,6 +48,7 @@ __all__ = [
     "read_comparison_entries",
     "read_pair_calibration",
     "read_transmitter_points",
+    "require_no_later_calibration",
     "transmitter_findings",
     "write_certificate",
     "write_comparison",

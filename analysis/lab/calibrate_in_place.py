@@ -15,12 +15,13 @@ import numpy as np
 from ...common.errors import InputError
 from ...common.toml_files import toml_key
 from ...config import HOUR_MS, Window, format_iso
-from ...models import InPlace, Totals
-from ...models.assessment.contact_calibration import THERMOMETERS, sensor_uncertainty
+from ...models import InPlace, Installation, Totals
+from ...models.assessment.contact_calibration import THERMOMETERS, sensor_uncertainty, without_pair_zero
 from ...models.assessment.load_case import Assessment
 from ...models.assessment.premises import unstated_premises, with_cautious_values
 from ...models.instruments.bayesian_update import GaussianEstimate, LinearMeasurement, update_estimate
 from ...models.instruments.in_place import (
+    SENSOR_CURVE_KEYS,
     RegisterFit,
     RegisterIntervals,
     add_reference_error,
@@ -133,7 +134,7 @@ def calibrate_against_meter(
     With `uses_scatter`, the scatter between the intervals goes into the table too.
     """
     track = next(recording.tracks(recording.require_single_point(point), window))
-    track = with_changed_installation(track, lambda installation: installation.replace(in_place=_NEUTRAL_CALIBRATION))
+    track = with_changed_installation(track, _ready_for_fit)
     load, walls = LoadProfile(3, "heat"), WallTemperatureObserver()
     outcome, registers = replay_with_registers(recording, track, [load, walls], on_progress)
     recording.finish_track()
@@ -167,8 +168,12 @@ def calibrate_against_meter(
         measurements.append(temperatures)
     scatter_percent = round(max(100 * register_fit.scatter, _MIN_SCATTER_PERCENT), 2) if uses_scatter else None
     in_place = InPlace.of(_update_prior(prior, measurements), registers.name, scatter_percent)
+    sides = uncalibrated.supply_side, uncalibrated.return_side
+    in_place = in_place.replace(
+        sensor_curves=[[getattr(side.sensor, key) for key in SENSOR_CURVE_KEYS] for side in sides]
+    )
     after = Assessment(uncalibrated.replace(in_place=in_place), *mean_load)
-    table = in_place.model_dump(exclude_none=True)
+    table = in_place.model_dump(mode="json", exclude_none=True)
     gain_and_offset = register_fit.gain_and_offset
     return InPlaceResult(
         start=format_iso(pairs[0][0].time_ms),
@@ -197,6 +202,16 @@ def calibrate_against_meter(
             *recording.warnings,
         ],
     )
+
+
+def _ready_for_fit(installation: Installation) -> Installation:
+    """Return the installation with the neutral calibration in place.
+
+    The zero of surface sensors is taken out, since it may hold the difference of their contacts, which is fitted.
+    """
+    if installation.has_surface_sensor and not installation.has_measured_contact:
+        installation = without_pair_zero(installation)
+    return installation.replace(in_place=_NEUTRAL_CALIBRATION)
 
 
 def _temperature_measurement(

@@ -77,7 +77,10 @@ def pair_findings(
             f"single readings lie up to {1000 * largest_k:.1f} mK from this curve"
         )
         lines += [f"[points.{toml_key(point)}.{side}_sensor]", f"r0_ohm = {sensor.r0_ohm:.5f}", f"a = {sensor.a:.7e}"]
-        lines += [f"b = {sensor.b:.6e}", f"certificate = {toml_string(details.number)}", f"due = {details.due}", ""]
+        lines.append(f"b = {sensor.b:.6e}")
+        if side == "supply":
+            lines.append("offset_k = 0  # the new curves take the place of any zero of the pair")
+        lines += [f"certificate = {toml_string(details.number)}", f"due = {details.due}", ""]
     lines += [
         f"[points.{toml_key(point)}.budget.pair_calibration]",
         f"kelvin = {kelvin:.2g}",
@@ -107,8 +110,10 @@ def pair_findings(
         if not is_within:
             warnings.append(
                 f"the pair has drifted; for that campaign, "
-                f"set budget.pair_reproducibility to ±{abs(change_percent):.2g} %"
+                f"the lines set budget.pair_reproducibility to ±{abs(change_percent):.2g} %"
             )
+            lines += ["", f"[points.{toml_key(point)}.budget.pair_reproducibility]"]
+            lines += ['distribution = "rectangular"', f"percent = {min(abs(change_percent), 100):.3g}"]
     return CalibrationFindings(
         "Pair of platinum resistance thermometers",
         "Comparison with a reference thermometer in a bath. R0, A and B of IEC 60751 are fitted "

@@ -11,12 +11,21 @@ from ...models import Installation, Results
 from ...models.corrections.power import operating_point
 from ...models.flags import FLAG_BITS, VOIDING_BITS
 from ...models.spec import Bools, Floats
+from ...models.uncertainty.flow_terms import BEST_ZERO_M_S
 from ..recordings import ReplayBatch
 
 MAX_SAMPLES = 2_000_000
 _PART_COUNT = 10
 _MIN_U_K = 0.01  # the two sensors are never at quite one temperature; our assumption
 _MAX_OFFSET_M_S, _MAX_OFFSET_M3H, _MAX_OFFSET_K = 0.1, 1.0, 2.0  # beyond these it is no offset, but a real value
+_HIDDEN_OFFSET_WARNING = (
+    "the meter reads exactly 0, so its own low-flow cut-off hides the offset, and nothing can be stated; "
+    "set that cut-off to 0 in the meter, and take the zero again"
+)
+_UNLIKE_SENSORS_WARNING = (
+    "the two sensors are mounted differently, so this zero holds only if it was taken in a flask; "
+    "on the pipes, measure the contact instead"
+)
 
 
 class ZeroOffsetResult(TypedDict):
@@ -28,8 +37,22 @@ class ZeroOffsetResult(TypedDict):
     unit: str
     samples: int
     t_c: float
-    site_lines: str
+    site_lines: str  # empty if the readings state nothing
     warnings: list[str]
+
+
+def require_no_later_calibration(installation: Installation, quantity: Literal["flow", "pair"]) -> None:
+    """Raise InputError if a calibration is in force that holds this offset already."""
+    if installation.in_place:
+        raise InputError(
+            "the calibration in place holds this offset already, so a zero would correct it twice; "
+            "remove the table in_place, take the zero, and then calibrate in place again"
+        )
+    if quantity == "pair" and installation.has_measured_contact:
+        raise InputError(
+            "the measured contact holds the sensor's own error already, so a zero would correct it twice; "
+            "no zero is needed, unless the sensors were moved. Then remove the keys that begin with loss_ first"
+        )
 
 
 class ZeroOffsetObserver:
@@ -39,7 +62,7 @@ class ZeroOffsetObserver:
     """
 
     def __init__(self, quantity: Literal["flow", "pair"]) -> None:
-        self._quantity = quantity
+        self._quantity: Literal["flow", "pair"] = quantity
         self._values: list[Floats] = []
         self._installation = Installation()
         self._sum_c = 0.0
@@ -49,10 +72,10 @@ class ZeroOffsetObserver:
         if not inside.any():
             return
         installation = self._installation = batch.installation
+        require_no_later_calibration(installation, self._quantity)
         uncorrected = installation.replace(
             flow_meter=installation.flow_meter.replace(zero_offset_m3h=0, curve=(), cutoff_m3h=0),
             supply_sensor=installation.supply_sensor.replace(offset_k=0),
-            in_place=None,
         )
         point = operating_point(uncorrected, batch.samples)
         values = point.flow_m3h if self._quantity == "flow" else point.t_supply_sensor_c - point.t_return_sensor_c
@@ -78,24 +101,29 @@ class ZeroOffsetObserver:
         offset = float(values.mean())
         u95 = 2 * float(means.std(ddof=1)) / math.sqrt(_PART_COUNT)
         t_c = self._sum_c / len(values)
+        installation = self._installation
+        drifts = np.ptp(means) > 10 * np.abs(np.diff(values)).mean() / math.sqrt(len(values) / _PART_COUNT)
+        warnings = ["the reading moves by more than its noise explains; wait for it to settle"] if drifts else []
         if self._quantity == "flow":
-            pipe = self._installation.flow_pipe
-            limit = _MAX_OFFSET_M_S * 3600 * pipe.area_m2 if pipe else _MAX_OFFSET_M3H
+            limit = installation.flow_at_m3h(_MAX_OFFSET_M_S, without_pipe_m3h=_MAX_OFFSET_M3H)
             unit, condition = "m³/h", "the water stands"
             lines = f"[points.{toml_key(point)}.flow_meter]\nzero_offset_m3h = {offset:.5f}"
+            if np.mean(values == 0) > 0.5:
+                lines, warnings = "", [_HIDDEN_OFFSET_WARNING]
+            elif pipe := installation.flow_pipe:
+                spread_m_s = float(np.abs(means - offset).max()) / 3600 / pipe.area_m2
+                lines += f"\nzero_stability_m_s = {max(spread_m_s, BEST_ZERO_M_S):.2g}"
         else:
-            limit, unit, condition = _MAX_OFFSET_K, "K", "both sensors are on one pipe"
+            limit, unit, condition = _MAX_OFFSET_K, "K", "both sensors are in one flask, or on one pipe"
             lines = f"[points.{toml_key(point)}.supply_sensor]\noffset_k = {offset:.4f}\n"
             lines += f"zeroed_at_c = {t_c:.1f}\nzeroed_u_k = {max(u95 / 2, _MIN_U_K):.4f}"
+            if installation.losses[0] != installation.losses[1]:
+                warnings.append(_UNLIKE_SENSORS_WARNING)
         if np.abs(means).max() > limit:
             raise InputError(
                 f"it reads up to {np.abs(means).max():.3g} {unit} here, too much for an offset; "
                 f"give --from and --to of a stretch in which {condition}"
             )
-        drifts = np.ptp(means) > 10 * np.abs(np.diff(values)).mean() / math.sqrt(len(values) / _PART_COUNT)
-        warnings = ["the reading moves by more than its noise explains; wait for it to settle"] if drifts else []
-        if self._installation.in_place:
-            warnings.append("the calibration in place rests on the old offset; repeat it, or remove its table")
         return {
             "of": self._quantity,
             "offset": offset,

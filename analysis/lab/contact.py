@@ -15,9 +15,11 @@ from ...models.assessment.contact_calibration import (
     expected_contact,
     with_measured_contact,
     without_measured_contact,
+    without_pair_zero,
 )
 from ...models.assessment.load_case import Assessment
 from ...models.assessment.premises import with_cautious_values
+from ...models.instruments.surface import MEASURED_CONTACT_KEYS
 from ...models.uncertainty.term import Load
 from ..recordings import Recording, ReplayOutcome, replay
 from ..reports import register_name
@@ -27,7 +29,6 @@ from .wall_temperatures import SIDES, WallTemperatureObserver, WaterTemperatureS
 # Where a side's water temperature comes from: a typed value, the point's reference meter, or a second channel.
 WaterOption = float | Literal["meter", "logged"]
 _POSSIBLE_LOSS = (-0.05, 0.3)
-_LOSS_KEYS = ("loss_percent", "loss_u_percent", "loss_at_c", "loss_correlation", "loss_reference")
 
 
 class ContactSideResult(TypedDict):
@@ -67,14 +68,22 @@ def calibrate_contact(
 
     `water_options` has an entry for each side with a temperature in the water: 0 is the supply, and 1 the return.
     """
-    had_in_place: list[bool] = []
 
-    def uncalibrated(installation: Installation) -> Installation:
-        had_in_place.append(installation.in_place is not None)
-        return installation.replace(in_place=None)
+    def as_measured(installation: Installation) -> Installation:
+        """Return the installation as it will be in force beside the new losses."""
+        if installation.in_place:
+            raise InputError(
+                "the calibration in place holds the contact already, so a measured one cannot be added to it; "
+                "remove the table in_place, measure the contact, and then calibrate in place again"
+            )
+        supply = installation.supply_side.surface
+        keeps_loss_made_with_zero = 0 not in water_options and supply and supply.loss_percent is not None
+        if keeps_loss_made_with_zero and supply and supply.loss_sensor_k is None:
+            return installation
+        return without_pair_zero(installation)
 
     track = with_changed_installation(
-        next(recording.tracks(recording.require_single_point(point), window)), uncalibrated
+        next(recording.tracks(recording.require_single_point(point), window)), as_measured
     )
     observer = WallTemperatureObserver()
     outcome = replay(track, [observer], on_progress)
@@ -107,11 +116,11 @@ def calibrate_contact(
     tables = []
     for index in readings:
         key = f"{SIDES[index]}_surface"
-        values = after.surfaces[key].model_dump(include=set(_LOSS_KEYS), exclude_none=True)
+        values = after.surfaces[key].model_dump(include=set(MEASURED_CONTACT_KEYS), exclude_none=True)
+        if before.surfaces[key].loss_reference and not reference_name:
+            values["loss_reference"] = ""  # so that the pasted lines leave no key of the measurement before
         tables.append(format_toml_table(f"points.{toml_key(track.name)}.{key}", values))
     warnings = list(_warnings(before, readings, contact, outcome))
-    if any(had_in_place):
-        warnings.append("the calibration in place rests on the old contact; repeat it, or remove its table")
     return ContactResult(
         start=format_iso(outcome.start_ms),
         end=format_iso(outcome.end_ms),

@@ -12,8 +12,6 @@ from .heat_report import write_report
 from .html_file import WrittenDocument, write_document
 from .meter_check import (
     TYPED_TIME_TOLERANCE_S,
-    LoadProfile,
-    MeterCheckObservers,
     MeterCheckResult,
     Nameplate,
     NotIndependentError,
@@ -21,6 +19,7 @@ from .meter_check import (
     verify_meter,
     with_recomputed,
 )
+from .meter_check_observers import LoadProfile, MeterCheckObservers
 from .meter_check_protocol import format_measured_energy, verdict_sentences, write_protocol
 from .registers import (
     MeterDisplay,

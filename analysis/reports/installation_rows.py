@@ -5,6 +5,7 @@ from typing import Any
 
 from ...models import Installation, Pipe, Sensor, Surface
 from ...models.instruments.in_place import CORRELATION_KEYS
+from ...models.materials.pipe import CORRODING_MATERIALS
 from ...ui import Phrase, Translator, phrase
 
 # Calibrations have a table of their own, and the last two keys only guide the checks.
@@ -17,7 +18,7 @@ def installation_rows(installation: Installation, t: Translator) -> Iterator[tup
         channels = (f"{t(f'key {role}')} {getattr(installation, role)}" for role in ("flow", "supply", "return_"))
         yield t("channels"), ", ".join(channels)
     yield from mounting_rows(installation, t)
-    if meter := installation.flow_meter.model_dump(exclude_defaults=True, exclude=_LEFT_OUT):
+    if meter := installation.flow_meter.model_dump(exclude_defaults=True, exclude={*_LEFT_OUT, "zero_stability_m_s"}):
         yield t("flow meter"), _describe_settings(meter, t)
     fluid, bar = installation.fluid, f"{installation.pressure_bar:g}"
     if fluid is None:
@@ -34,7 +35,10 @@ def installation_rows(installation: Installation, t: Translator) -> Iterator[tup
         yield (
             t("in place"),
             _describe_settings(
-                installation.in_place.model_dump(exclude_defaults=True, exclude=set(CORRELATION_KEYS[1:])), t
+                installation.in_place.model_dump(
+                    exclude_defaults=True, exclude={*CORRELATION_KEYS[1:], "sensor_curves"}
+                ),
+                t,
             ),
         )
     yield t("gap limit"), t.localize_numbers(f"{installation.max_gap_s:g} s")
@@ -51,6 +55,12 @@ def installation_rows(installation: Installation, t: Translator) -> Iterator[tup
 def mounting_rows(installation: Installation, t: Translator) -> Iterator[tuple[str, str]]:
     """Yield the rows that describe the pipes, and how the sensors are mounted on them."""
     yield t("flow sensor"), t(f"flow sensor in {installation.flow_sensor_in}", run=f"{installation.straight_run_d:g}")
+    if pipe := installation.flow_pipe:
+        is_open = pipe.inside is None and pipe.material in CORRODING_MATERIALS
+        yield t("inside"), t(f"inside {'not stated' if is_open else pipe.inside or 'clean'}")
+        meter = installation.flow_meter
+        is_stated = "zero_stability_m_s" in meter.model_fields_set
+        yield t("zero"), t.localize_numbers(f"±{meter.zero_stability_m_s:g} m/s") if is_stated else t("zero not stated")
     for name, side in (("supply", installation.supply_side), ("return", installation.return_side)):
         yield t(f"{name} pipe"), _describe_pipe(side.pipe, t)
         yield t(f"{name} sensor"), f"{_describe_sensor(side.sensor, t)}; {_describe_surface(side.surface, t)}"

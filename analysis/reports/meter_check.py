@@ -1,6 +1,7 @@
 """The check of an inline meter: its register's gain against our heat, and the verdict on its error."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Literal, NamedTuple, TypedDict
@@ -9,91 +10,30 @@ import numpy as np
 
 from ...common.errors import InputError
 from ...config import format_iso
-from ...models import Meter, Results, Totals
-from ...models.assessment.premises import Caution
+from ...models import Totals
 from ...models.lab import conformity
 from ...models.lab.conformity import IN_SERVICE_FACTOR, Verdict
-from ...models.operation.figures import Figures
-from ...models.spec import Bools
-from ...models.uncertainty.pair_terms import CONTACT_KEY
 from ...ui import Phrase, phrase
-from ..recordings import PeriodFigures, ReplayBatch, ReplayObserver, ReplayOutcome, Track
-from .gap_estimates import GapEstimateObserver
+from ..recordings import ReplayOutcome
+from .meter_check_observers import EnergyKind, LoadProfile, MeterCheckObservers
+from .meter_verdict import (
+    MAX_LAMINAR_PERCENT,
+    BindingPremise,
+    Judgement,
+    MeterDeviation,
+    OurUncertainty,
+    best_step,
+    judge_fairly,
+)
 from .misreadings import MisreadingCause, find_misreading
 from .registers import MeterDisplay, MeterRegisters, PairedReading
 from .rollovers import rollover_remarks
 
-EnergyKind = Literal["heat", "cooling"]
-UndecidedBy = Literal["contact", "own temperatures", "settings"] | MisreadingCause
+UndecidedBy = Literal["laminar", "own temperatures", "settings"] | BindingPremise | MisreadingCause
 ReadingInterval = tuple[PairedReading, PairedReading]
 TYPED_TIME_TOLERANCE_S = 60.0  # the ± of a time that somebody noted down by hand
-_FLOW_BINS_M3H = np.geomspace(1e-4, 1e6, 4001)
 _MAX_PARTS, _MIN_STEPS_PER_PART = 24, 100
 _KWH_PER_M3K = 1.15  # near enough for the Δt at which a part's limit is shown
-
-
-class LoadProfile:
-    """A replay observer that weights the meter's permissible error by the heat, or the cooling, at each load."""
-
-    def __init__(self, min_delta_t_k: float, kind: EnergyKind) -> None:
-        self.min_delta_t_k = min_delta_t_k
-        self.kind: EnergyKind = kind
-        self.peak_m3h = 0.0
-        self._kwh_by_flow = np.zeros(len(_FLOW_BINS_M3H))
-        self._temperature_sum = 0.0
-        self._last_kwh: float | None = None
-
-    def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
-        """Add the batch's energy to the bins of its flows, and weigh the permitted temperature error by it."""
-        kwh = results.running.column(f"{self.kind}_kwh")
-        added_kwh = np.diff(kwh, prepend=kwh[0] if self._last_kwh is None else self._last_kwh)
-        self._last_kwh = float(kwh[-1])
-        used = inside & results.valid & (results.point.power_kw * (1 if self.kind == "heat" else -1) > 0)
-        flow_m3h, added_kwh = results.point.flow_m3h[used], added_kwh[used]
-        self.peak_m3h = max(self.peak_m3h, float(flow_m3h.max(initial=0)))
-        bins = np.searchsorted(_FLOW_BINS_M3H[:-1], flow_m3h)
-        self._kwh_by_flow += np.bincount(bins, added_kwh, len(_FLOW_BINS_M3H))
-        limits = conformity.temperature_limit_percent(results.point.delta_t_k[used], self.min_delta_t_k)
-        self._temperature_sum += float(limits @ added_kwh)
-
-    @property
-    def kwh(self) -> float:
-        """The energy that was observed."""
-        return float(self._kwh_by_flow.sum())
-
-    def flow_limit_percent(self, qp_m3h: float, accuracy_class: int) -> float:
-        """Return the permissible error of the flow sensor, averaged over the energy."""
-        return (
-            float(conformity.flow_limit_percent(_FLOW_BINS_M3H, qp_m3h, accuracy_class) @ self._kwh_by_flow) / self.kwh
-        )
-
-    def temperature_limit_percent(self) -> float:
-        """Return the permissible error of the temperature pair and the calculator, averaged over the energy."""
-        return self._temperature_sum / self.kwh
-
-
-class MeterCheckObservers:
-    """The observers that a meter check needs in its replay, besides those of the registers.
-
-    Without a `kind`, both heat and cooling are observed.
-    """
-
-    def __init__(self, track: Track, min_delta_t_k: float, kind: EnergyKind | None) -> None:
-        self._loads = [
-            LoadProfile(min_delta_t_k, candidate) for candidate in ("heat", "cooling") if kind in (None, candidate)
-        ]
-        self._days = PeriodFigures(track)
-        self.gaps = GapEstimateObserver()
-        self.observers: list[ReplayObserver] = [*self._loads, self._days, self.gaps]
-
-    @property
-    def load(self) -> LoadProfile:
-        """The load profile of heat or of cooling, whichever had more energy."""
-        return max(self._loads, key=lambda load: load.kwh)
-
-    def figures(self) -> Figures:
-        """Return the figures of the whole window."""
-        return Figures.merge(self._days.by_start().values())
 
 
 class Nameplate(NamedTuple):
@@ -106,12 +46,10 @@ class Nameplate(NamedTuple):
     display: MeterDisplay = MeterDisplay()
 
 
-class MeterDeviation(TypedDict):
-    """The inline meter's error relative to what we measured, with its uncertainty and its limit."""
+class ComponentDeviation(MeterDeviation):
+    """The error of the meter's flow sensor, or that of its Δt and calculator, with a verdict of its own."""
 
-    error_percent: float
-    error_u95_percent: float
-    limit_percent: float
+    verdict: Verdict
 
 
 class PartDeviation(MeterDeviation):
@@ -179,8 +117,8 @@ class MeterCheckResult:
     other_verdict: Verdict
     first_reading_kwh: float  # both as the meter showed them
     last_reading_kwh: float
-    flow: MeterDeviation | None  # `flow` and `delta_t` need the volume register
-    delta_t: MeterDeviation | None
+    flow: ComponentDeviation | None  # `flow` and `delta_t` need the volume register
+    delta_t: ComponentDeviation | None
     parts: list[PartDeviation]  # of the period, one after the other
     flow_mean_m3h: float  # ours, in the time compared
     t_supply_mean_c: float | None
@@ -188,9 +126,20 @@ class MeterCheckResult:
     estimated_kwh: float  # the part of `heat_kwh` that is estimated for gaps
     left_out: list[LeftOut]  # between the first reading and the last
     rollovers: list[UnwrappedRollover]
+    laminar_percent: float  # of the energy
+    error_range_percent: tuple[float, float]  # the error less and plus the ± that the verdict was judged with
+    could_overturn: list[str]  # the unstated premises whose cautious values would leave the verdict open
+    next_step: str  # "none", "test meter", a cause of `undecided_by`, or the step that would narrow the ± most
+    next_step_u95_percent: float | None = None  # the ± after a step that narrows it
     recomputed: OtherSettingsResult | None = None
     undecided_by: UndecidedBy | None = None  # what has made the verdict inconclusive
     warnings: list[Phrase] = field(default_factory=list)
+
+    @property
+    def failed_components(self) -> dict[str, ComponentDeviation]:
+        """The parts of the meter that are beyond their own limits, by name."""
+        components = {"flow": self.flow, "delta_t": self.delta_t}
+        return {name: part for name, part in components.items() if part and _has_failed(part)}
 
 
 def verify_meter(
@@ -203,7 +152,7 @@ def verify_meter(
     """Compare the register's gain with our energy, and judge the meter.
 
     `time_tolerance_s` is the ± of the readings' times. No verdict is given if the difference looks like a
-    misreading, or if our temperatures were calibrated against this very meter.
+    misreading, if the flow was laminar, or if our temperatures were calibrated against this very meter.
     """
     if len(registers.boundary_readings) < 2:
         remedy = "record for longer, or check the readings' times and zone"
@@ -250,20 +199,50 @@ def verify_meter(
         warnings.append(phrase("volume goes back"))
         registers = registers._replace(volumes_m3={})
     parts = _split_into_parts(registers, kind)
+    growth_percent = observers.premises.growth_percent()
     flow, delta_t = _flow_and_delta_t_deviations(
-        outcome, registers, parts, kind, (limits[0] * limit_factor, limits[1] * limit_factor)
+        registers, parts, kind, (limits[0] * limit_factor, limits[1] * limit_factor), growth_percent
     )
-    is_within_factor_two = 0.5 < reference_kwh / kwh < 2
-    is_far_off = _verdict(error) == "does not conform" or not (too_short or is_within_factor_two)
+    if flow and not _is_within_factor_two(flow) and _is_within_factor_two(error):
+        warnings.append(phrase("volume misread", factor=f"{1 + flow['error_percent'] / 100:.3g}"))
+        flow = delta_t = None
+
+    uncertainty = _our_uncertainty(ours, kind, growth_percent)
+    judgement = judge_fairly(error, uncertainty, "energy")
+    is_beyond_limit = conformity.judge_error(error_percent, u95_percent, limit_percent) == "does not conform"
+    is_far_off = is_beyond_limit or not (too_short or _is_within_factor_two(error))
     misread = (
         find_misreading(reference_kwh, ours, kind, kwh, registers.readings, nameplate.display) if is_far_off else None
     )
     if misread:
-        judgement = _Judgement("inconclusive", "inconclusive", misread.cause, [misread.explanation])
+        verdicts = _Verdicts("inconclusive", "inconclusive", misread.cause, [misread.explanation])
+        flow, delta_t = _without_verdict(flow), _without_verdict(delta_t)
+    elif load.laminar_percent > MAX_LAMINAR_PERCENT:
+        cause = phrase("laminar", percent=f"{load.laminar_percent:.0f}")
+        verdicts = _Verdicts("inconclusive", "inconclusive", "laminar", [cause])
+        flow, delta_t = _without_verdict(flow), _without_verdict(delta_t)
     elif _depends_on_this_meter(outcome, registers.name, nameplate):
-        judgement, delta_t = _judge_by_flow_alone(flow), None
+        verdicts, delta_t = _judge_by_flow_alone(flow), None
     else:
-        judgement = _judge(error, other_limit_percent, outcome, 100 * u95_kwh / kwh)
+        other = judge_fairly({**error, "limit_percent": other_limit_percent}, uncertainty, "energy")
+        verdicts = _Verdicts(
+            judgement.verdict,
+            other.verdict,
+            judgement.undecided_by,
+            _premise_warnings(judgement),
+            judgement.could_overturn,
+        )
+
+    narrowing = None
+    if verdicts.verdict == "does not conform" or _has_failed(flow) or _has_failed(delta_t):
+        next_step = "test meter"
+    elif verdicts.verdict == "conforms":
+        next_step = "none"
+    elif verdicts.undecided_by:
+        next_step = verdicts.undecided_by
+    else:
+        narrowing = best_step(error, reading_percent, uncertainty, outcome.installations[-1][1], outcome.mean_load())
+        next_step = narrowing.name if narrowing else "repeat"
     return MeterCheckResult(
         start=format_iso(intervals[0][0].time_ms),
         end=format_iso(intervals[-1][1].time_ms),
@@ -275,14 +254,14 @@ def verify_meter(
         error_u95_percent=u95_percent,
         en=error_percent / math.hypot(u95_percent, limit_percent),
         limit_percent=limit_percent,
-        verdict=judgement.verdict,
+        verdict=verdicts.verdict,
         too_short=too_short,
         qp_m3h=qp_m3h,
         accuracy_class=nameplate.accuracy_class,
         kind=kind,
         in_service=nameplate.is_in_service,
         other_limit_percent=other_limit_percent,
-        other_verdict=judgement.other_verdict,
+        other_verdict=verdicts.other_verdict,
         first_reading_kwh=intervals[0][0].shown_kwh,
         last_reading_kwh=intervals[-1][1].shown_kwh,
         flow=flow,
@@ -301,8 +280,13 @@ def verify_meter(
             UnwrappedRollover(register=rollover.register, time=format_iso(rollover.time_ms), range=rollover.range)
             for rollover in registers.rollovers
         ],
-        undecided_by=judgement.undecided_by,
-        warnings=judgement.warnings + warnings,
+        laminar_percent=load.laminar_percent,
+        error_range_percent=(error_percent - judgement.u95_percent, error_percent + judgement.u95_percent),
+        could_overturn=list(verdicts.could_overturn),
+        next_step=next_step,
+        next_step_u95_percent=narrowing and narrowing.u95_percent,
+        undecided_by=verdicts.undecided_by,
+        warnings=verdicts.warnings + warnings,
     )
 
 
@@ -317,15 +301,43 @@ def with_recomputed(recorded: MeterCheckResult, recomputed: MeterCheckResult, si
         verdict=recomputed.verdict,
         recorded_verdict=recorded.verdict,
     )
-    result = replace(recorded, recomputed=other)
-    if recomputed.verdict != recorded.verdict:
-        warnings = [warning for warning in recorded.warnings if not warning.key.endswith(" verdict")]
-        return replace(
-            result, verdict="inconclusive", other_verdict="inconclusive", undecided_by="settings", warnings=warnings
-        )
-    return (
-        result if recomputed.other_verdict == recorded.other_verdict else replace(result, other_verdict="inconclusive")
+    result = replace(
+        recorded,
+        recomputed=other,
+        other_verdict=recorded.other_verdict if recomputed.other_verdict == recorded.other_verdict else "inconclusive",
+        flow=_where_agreed(recorded.flow, recomputed.flow),
+        delta_t=_where_agreed(recorded.delta_t, recomputed.delta_t),
     )
+    if recomputed.verdict != recorded.verdict:
+        result = replace(
+            result,
+            verdict="inconclusive",
+            other_verdict="inconclusive",
+            undecided_by="settings",
+            could_overturn=[],
+            warnings=[warning for warning in recorded.warnings if not warning.key.endswith(" verdict")],
+        )
+    is_advice_in_doubt = result.undecided_by == "settings" or recorded.failed_components != recomputed.failed_components
+    if is_advice_in_doubt and result.verdict != "does not conform" and not result.failed_components:
+        return replace(result, next_step="settings", next_step_u95_percent=None)
+    return result
+
+
+def _where_agreed(recorded: ComponentDeviation | None, other: ComponentDeviation | None) -> ComponentDeviation | None:
+    """Return a part's result as recorded, but without its verdict if other settings give another."""
+    return recorded if recorded and other and recorded["verdict"] == other["verdict"] else _without_verdict(recorded)
+
+
+def _without_verdict(component: ComponentDeviation | None) -> ComponentDeviation | None:
+    return component and {**component, "verdict": "inconclusive"}
+
+
+def _has_failed(component: ComponentDeviation | None) -> bool:
+    return component is not None and component["verdict"] == "does not conform"
+
+
+def _is_within_factor_two(deviation: MeterDeviation) -> bool:
+    return -50 < deviation["error_percent"] < 100
 
 
 def _left_out(first: PairedReading, last: PairedReading, kind: EnergyKind) -> LeftOut:
@@ -346,58 +358,39 @@ def _deviation(ratio: float, ours_percent: float, reading_percent: float, limit_
     return MeterDeviation(error_percent=100 * (ratio - 1), error_u95_percent=u95_percent, limit_percent=limit_percent)
 
 
-class _Judgement(NamedTuple):
+class _Verdicts(NamedTuple):
     """The verdicts under both limits, with their reasons."""
 
     verdict: Verdict
     other_verdict: Verdict
     undecided_by: UndecidedBy | None
     warnings: list[Phrase]
+    could_overturn: Sequence[str] = ()
 
 
-def _judge(
-    error: MeterDeviation, other_limit_percent: float, outcome: ReplayOutcome, ours_percent: float
-) -> _Judgement:
-    """Give a verdict that would survive a poor contact of the sensors.
-
-    The other unstated premises only bring a warning.
-    """
-
-    def with_caution(caution: Caution | None) -> MeterDeviation:
-        extra_variance = max(caution.u95_percent**2 - ours_percent**2, 0) if caution else 0
-        wider = error.copy()
-        ratio = 1 + error["error_percent"] / 100
-        wider["error_u95_percent"] = math.sqrt(error["error_u95_percent"] ** 2 + ratio**2 * extra_variance)
-        return wider
-
-    with_poor_contact = with_caution(outcome.caution(CONTACT_KEY))
-    with_all_premises = with_caution(outcome.caution())
-    verdict = _verdict(with_poor_contact)
-    warnings = []
-    is_undecided = verdict != _verdict(error)
-    if is_undecided:
-        warnings.append(phrase("poor contact", percent=f"{with_poor_contact['error_u95_percent']:.1f}"))
-    if _verdict(with_all_premises) != verdict:
-        percent = f"{with_all_premises['error_u95_percent']:.1f}"
-        warnings.append(phrase("cautious verdict", percent=percent, verdict=phrase(_verdict(with_all_premises))))
-    other_verdict = conformity.judge_error(
-        with_poor_contact["error_percent"], with_poor_contact["error_u95_percent"], other_limit_percent
-    )
-    return _Judgement(verdict, other_verdict, "contact" if is_undecided else None, warnings)
+def _premise_warnings(judgement: Judgement) -> list[Phrase]:
+    """Return the warning about the unstated premises that have left a verdict open, or that could overturn it."""
+    if judgement.undecided_by:
+        return [phrase(f"poor {judgement.undecided_by}", percent=f"{judgement.u95_percent:.1f}")]
+    if not judgement.could_overturn:
+        return []
+    premises = [phrase(f"premise {key}") for key in judgement.could_overturn]
+    return [phrase("cautious verdict", premises=premises, percent=f"{judgement.cautious_u95_percent:.1f}")]
 
 
-def _judge_by_flow_alone(flow: MeterDeviation | None) -> _Judgement:
+def _judge_by_flow_alone(flow: ComponentDeviation | None) -> _Verdicts:
     """Judge a meter whose temperatures we cannot check. Only a failing flow sensor then gives a verdict."""
     warnings = [phrase("own temperatures")]
     if flow:
-        warnings.append(phrase("flow verdict", verdict=phrase(_verdict(flow))))
-    if flow and _verdict(flow) == "does not conform":
-        return _Judgement("does not conform", "inconclusive", None, warnings)
-    return _Judgement("inconclusive", "inconclusive", "own temperatures", warnings)
+        warnings.append(phrase("flow verdict", verdict=phrase(flow["verdict"])))
+    if _has_failed(flow):
+        return _Verdicts("does not conform", "inconclusive", None, warnings)
+    return _Verdicts("inconclusive", "inconclusive", "own temperatures", warnings)
 
 
-def _verdict(error: MeterDeviation) -> Verdict:
-    return conformity.judge_error(error["error_percent"], error["error_u95_percent"], error["limit_percent"])
+def _our_uncertainty(ours: Totals, kind: EnergyKind, growth_percent: dict[tuple[str, str], float]) -> OurUncertainty:
+    kwh, _ = _energy_with_u95(ours, kind)
+    return OurUncertainty({name: 100 * u_kwh / kwh for name, u_kwh in ours.budget_kwh(kind).items()}, growth_percent)
 
 
 def _depends_on_this_meter(outcome: ReplayOutcome, name: str, nameplate: Nameplate) -> bool:
@@ -406,7 +399,8 @@ def _depends_on_this_meter(outcome: ReplayOutcome, name: str, nameplate: Namepla
         surface.loss_reference
         for _, installation in outcome.installations
         for surface in installation.surfaces.values()
-    } - {None}
+        if surface.loss_reference
+    }
     return name in references or (bool(references) and not nameplate.is_other_meter)
 
 
@@ -516,13 +510,13 @@ def _part_deviation(part: ReadingInterval, step_kwh: float, load: LoadProfile, n
 
 
 def _flow_and_delta_t_deviations(
-    outcome: ReplayOutcome,
     registers: MeterRegisters,
     parts: list[ReadingInterval],
     kind: EnergyKind,
     limits: tuple[float, float],
-) -> tuple[MeterDeviation | None, MeterDeviation | None]:
-    """Split the meter's error into that of its flow sensor and that of its Δt.
+    growth_percent: dict[tuple[str, str], float],
+) -> tuple[ComponentDeviation | None, ComponentDeviation | None]:
+    """Split the meter's error into that of its flow sensor and that of its Δt, and judge each.
 
     This needs a volume register. The error of the volume is the flow sensor's. What remains of the energy's error is
     that of Δt and the calculator.
@@ -539,14 +533,11 @@ def _flow_and_delta_t_deviations(
         _reading_u95_percent(registers.step_m3, run_count, ours.volume_m3),
         _reading_u95_percent(registers.step_kwh, run_count, kwh),
     )
-    acts_on = {source.name: source.acts_on for source, _ in Meter(outcome.installations[-1][1]).terms}
-
-    def u95_percent(without: str) -> float:
-        """Return our U without the terms that act only on `without`. A term of the whole power counts for both."""
-        return 200 * math.hypot(*(u for name, u in ours.budget_kwh(kind).items() if acts_on.get(name) != without)) / kwh
-
-    pair_u95_percent = math.hypot(u95_percent("flow"), readings_percent[0] / volume_ratio)
+    uncertainty = _our_uncertainty(ours, kind, growth_percent)
+    pair_u95_percent = math.hypot(uncertainty.u95_percent("delta_t"), readings_percent[0] / volume_ratio)
+    flow = _deviation(volume_ratio, uncertainty.u95_percent("flow"), readings_percent[0], limits[0])
+    delta_t = _deviation(energy_ratio / volume_ratio, pair_u95_percent, readings_percent[1] / volume_ratio, limits[1])
     return (
-        _deviation(volume_ratio, u95_percent("delta_t"), readings_percent[0], limits[0]),
-        _deviation(energy_ratio / volume_ratio, pair_u95_percent, readings_percent[1] / volume_ratio, limits[1]),
+        ComponentDeviation(**flow, verdict=judge_fairly(flow, uncertainty, "flow").verdict),
+        ComponentDeviation(**delta_t, verdict=judge_fairly(delta_t, uncertainty, "delta_t").verdict),
     )

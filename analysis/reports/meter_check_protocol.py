@@ -1,5 +1,6 @@
 """The protocol of a meter check, written for the customer."""
 
+import math
 from datetime import datetime
 from typing import get_args
 from zoneinfo import ZoneInfo
@@ -13,35 +14,60 @@ from .document_context import DocumentContext
 from .html_file import WrittenDocument
 from .installation_rows import mounting_rows
 from .meter_check import MeterCheckResult
+from .meter_verdict import MeterDeviation
 from .misreadings import MisreadingCause
 from .registers import MeterDisplay, MeterRegisters
 
 _MAX_CHART_POINTS = 500
+_WIDE_RANGE_PERCENT = 10
+_GIVES_NO_FIGURE = (*get_args(MisreadingCause), "laminar")  # with these causes, the error itself means nothing
 _DETAIL_FIELDS = ("number", "name", "address", "place", "meter", "serial", "operator", "tester", "equipment")
 _ONLY_IF_GIVEN = ("address", "operator")  # the others become lines to fill in by hand
 
 
-def verdict_sentences(check: MeterCheckResult) -> list[Phrase]:
-    """Return the sentences of the verdict: the error, the limit that was used, the other limit, and the next step."""
+def verdict_sentences(check: MeterCheckResult, with_other_limit: bool = False) -> list[Phrase]:
+    """Return the sentences of the verdict: the error, the limit, what was proved, and last the next step."""
+    next_step = _next_step(check)
+    failed_parts = [
+        phrase(f"{name} beyond", error=_format_error(part), limit=f"{part['limit_percent']:.1f}")
+        for name, part in check.failed_components.items()
+    ]
     if check.undecided_by == "settings":
-        return [phrase("no verdict", cause=phrase("settings disagree")), *_both_errors(check), phrase("next settings")]
-    if check.undecided_by in get_args(MisreadingCause):
-        return [phrase("no verdict", cause=check.warnings[0]), phrase(f"next {check.undecided_by}")]
+        return [phrase("no verdict", cause=phrase("settings disagree")), *_both_errors(check), *failed_parts, next_step]
+    if check.undecided_by in _GIVES_NO_FIGURE:
+        return [phrase("no verdict", cause=check.warnings[0]), next_step]
     used, other = ("in service", "new") if check.in_service else ("new", "in service")
     error = {"error": f"{abs(check.error_percent):.1f}", "u95": f"{check.error_u95_percent:.1f}"}
-    if check.undecided_by:
-        next_step = check.undecided_by
-    elif check.too_short and check.verdict == "inconclusive":
-        next_step = "too short"
-    else:
-        next_step = check.verdict
-    return [
+    sentences = [
         phrase("reads less" if check.error_percent < 0 else "reads more", **error),
         *_both_errors(check),
         phrase(f"limit {used}", limit=f"{check.limit_percent:.1f}"),
-        phrase(f"other {other}", limit=f"{check.other_limit_percent:.1f}", verdict=phrase(check.other_verdict)),
-        phrase(f"next {next_step}"),
     ]
+    if with_other_limit:
+        limit = f"{check.other_limit_percent:.1f}"
+        sentences.append(phrase(f"other {other}", limit=limit, verdict=phrase(check.other_verdict)))
+    if check.verdict == "inconclusive" and check.undecided_by != "own temperatures":
+        sentences.append(_proved_range(*check.error_range_percent))
+    if check.could_overturn:
+        sentences.append(phrase("rests on", premises=[phrase(f"premise {key}") for key in check.could_overturn]))
+    return [*sentences, *failed_parts, next_step]
+
+
+def _next_step(check: MeterCheckResult) -> Phrase:
+    if check.next_step_u95_percent is None:
+        return phrase(f"next {check.next_step}")
+    return phrase("next narrower", step=phrase(f"step {check.next_step}"), u95=f"{check.next_step_u95_percent:.1f}")
+
+
+def _proved_range(low_percent: float, high_percent: float) -> Phrase:
+    """Return the sentence on the range of the error, rounded outwards, and to whole percent if it is wide."""
+    places = 0 if high_percent - low_percent >= _WIDE_RANGE_PERCENT else 1
+    low, high = math.floor(low_percent * 10**places) / 10**places, math.ceil(high_percent * 10**places) / 10**places
+    return phrase("proved", low=f"{low:+z.{places}f}", high=f"{high:+z.{places}f}")
+
+
+def _format_error(deviation: MeterDeviation) -> str:
+    return f"{deviation['error_percent']:+z.1f} % ± {deviation['error_u95_percent']:.1f} %"
 
 
 def _both_errors(check: MeterCheckResult) -> list[Phrase]:
@@ -64,7 +90,7 @@ def write_protocol(
     """Write the protocol of a meter check as HTML or PDF."""
     t, recording = context.translator, context.recording
     zone = ZoneInfo(recording.timezone)
-    is_misread = check.undecided_by in get_args(MisreadingCause)
+    has_no_figure = check.undecided_by in _GIVES_NO_FIGURE
 
     def local(text: str) -> datetime:
         return datetime.fromisoformat(text).astimezone(zone).replace(tzinfo=None)
@@ -83,11 +109,12 @@ def write_protocol(
                 **part,
                 "middle": f"{local(part['start']) + (local(part['end']) - local(part['start'])) / 2:%Y-%m-%d %H:%M:%S}",
             }
-            for part in ([] if is_misread else check.parts)
+            for part in ([] if has_no_figure else check.parts)
         ],
     }
-    # A misreading's first warning is its cause, which the verdict's sentences give already.
-    remarks = check.warnings[1:] if is_misread else check.warnings[:]
+    # Without a figure, the first warning is the cause, which the verdict's sentences give already.
+    remarks = check.warnings[1:] if has_no_figure else check.warnings[:]
+    remarks = [remark for remark in remarks if remark.key != "cautious verdict"]  # the verdict's sentences say that too
     totals = outcome.totals
     if caution := outcome.caution():
         remarks.append(phrase("premises", percent=f"{caution.u95_percent:.1f}"))
@@ -109,7 +136,7 @@ def write_protocol(
         measured=format_measured_energy(check.heat_kwh, check.heat_u95_kwh, display),
         recomputed=(other := check.recomputed)
         and format_measured_energy(other["heat_kwh"], other["heat_u95_kwh"], display),
-        errors=[(name, error) for name, error in errors if error and not is_misread],
+        errors=[(name, error) for name, error in errors if error and not has_no_figure],
         setting=[*_mean_rows(check, t), *mounting_rows(outcome.installations[-1][1], t)],
         charts=charts | {"unit": display.unit},
         remarks=[text[:1].upper() + text[1:] for text in map(t.translate, remarks)],

@@ -12,8 +12,10 @@ from pathlib import Path
 
 from aiohttp import web
 
+from ...models.materials.pipe import CORRODING_MATERIALS
+from ...models.materials.steel_tube import NOMINAL_SIZES, tube_diameter_tolerance_mm
 from ...ui import Translator, template_environment, translator_for
-from ..interview import NOMINAL_SIZES, QUESTIONS, Answers, SiteDraft
+from ..interview import QUESTIONS, Answers, SiteDraft
 from .addresses import serial_ports
 from .steps import SCREENS, FormErrors, GuideSteps
 
@@ -100,6 +102,8 @@ class GuideServer:
             file_name=str(self.steps.draft.path),
             ports=serial_ports(),
             sizes=NOMINAL_SIZES,
+            diameter_tolerance=tube_diameter_tolerance_mm,
+            corroding=CORRODING_MATERIALS,
         )
         return web.Response(text=html, content_type="text/html")
 

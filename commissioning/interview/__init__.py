@@ -7,10 +7,9 @@ saves it.
 
 from ...config.answers import Answers, temperature_inputs
 from .draft import SiteDraft
-from .questions import NOMINAL_SIZES, QUESTIONS, InvalidAnswer, SetupQuestion, parse_number_answer
+from .questions import QUESTIONS, InvalidAnswer, SetupQuestion, parse_number_answer
 
 __all__ = [
-    "NOMINAL_SIZES",
     "QUESTIONS",
     "Answers",
     "InvalidAnswer",

@@ -6,23 +6,17 @@ Their wording is under "ask" in the translations, ui/templates/en.toml and de.to
 import math
 import re
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from ...common.numbers import AmbiguousNumber, parse_duration_s, parse_number
 from ...common.toml_files import suggest_choices
 from ...config.answers import IMMERSED, Answers
 from ...config.field_limits import FieldLimits, field_limits
 from ...devices.profile import shipped_profiles
-from ...models.materials.pipe import WALL_CONDUCTIVITY_W_MK
+from ...models.materials.pipe import CORRODING_MATERIALS, WALL_CONDUCTIVITY_W_MK, PipeInside
 from ...ui import Phrase, phrase
 
 AnswerValue = str | float | bool | None
-# The outer diameter and the usual wall of steel district-heating pipes, in mm.
-NOMINAL_SIZES = {
-    15: (21.3, 2.6), 20: (26.9, 2.6), 25: (33.7, 2.6), 32: (42.4, 2.6), 40: (48.3, 2.6), 50: (60.3, 2.9),
-    65: (76.1, 2.9), 80: (88.9, 3.2), 100: (114.3, 3.6), 125: (139.7, 3.6), 150: (168.3, 4.0), 200: (219.1, 4.5),
-    250: (273.0, 5.0), 300: (323.9, 5.6),
-}  # fmt: skip
 _MAX_ANSWER_LENGTH = 500
 
 
@@ -66,7 +60,7 @@ def parse_number_answer(field: str, text: str, must_be_whole: bool = False) -> f
     limits = field_limits(field)
     not_a_number = InvalidAnswer(phrase("wrong whole" if must_be_whole else "wrong number", typed_name=text))
     try:
-        if field.endswith("_s"):
+        if field.endswith("_s") and not field.endswith("_m_s"):
             value = parse_duration_s(text)
         else:
             value = parse_number(re.sub(r" ?(mm|%|°?C|D)$", "", text), may_have_thousands=limits.high >= 1000)
@@ -92,6 +86,10 @@ def _has_pipe(answers: Answers) -> object:
     return answers.outer_diameter_mm
 
 
+def _has_pipe_that_rusts(answers: Answers) -> object:
+    return answers.outer_diameter_mm and answers.material in CORRODING_MATERIALS
+
+
 def _has_surface_sensors(answers: Answers) -> object:
     return answers.outer_diameter_mm and answers.mounting != IMMERSED
 
@@ -101,7 +99,7 @@ def _has_influx(answers: Answers) -> object:
 
 
 _PROFILES = tuple(shipped_profiles())
-# In the order in which the terminal asks them.
+# In the order in which the terminal asks them. A new one goes to the end, since scripts pipe their answers in.
 QUESTIONS = (
     SetupQuestion("name", "names"),
     SetupQuestion("url", "meter"),
@@ -128,6 +126,8 @@ QUESTIONS = (
     SetupQuestion("api", "influx", choices=("v2", "v1"), applies=_has_influx),
     SetupQuestion("org", "influx", applies=lambda answers: answers.influx_url and answers.api == "v2"),
     SetupQuestion("bucket", "influx", applies=_has_influx),
+    SetupQuestion("inside", "pipe", choices=get_args(PipeInside), applies=_has_pipe_that_rusts),
+    SetupQuestion("diameter_tolerance_mm", "pipe", "number", applies=_has_pipe, is_advanced=True),
     SetupQuestion("order", "meter", choices=("ABCD", "CDAB", "BADC", "DCBA"), is_advanced=True),
     SetupQuestion("is_swapped", "live", "switch", is_advanced=True),
     SetupQuestion("is_reversed", "live", "switch", is_advanced=True),

@@ -37,6 +37,7 @@ from .contact_calibration import (
     expected_contact,
     sensor_uncertainty,
     with_measured_contact,
+    without_pair_zero,
 )
 
 # Adunka's and Enzinger's standard case.
@@ -111,7 +112,13 @@ class Assessment:
     @cached_property
     def lines(self) -> list[BudgetLine]:
         """The rows of the budget, without the terms that only a changing load has."""
-        terms = [term for term in budget_terms(self.installation, self._edition) if not term.source.needs_time]
+        terms = [term for term in budget_terms(self.installation) if not term.source.needs_time]
+        if self._edition == FIRST_EDITION:
+            # The publication gives no size for a short run or a slow flow, so only its mounting is taken as it stands.
+            published = {term.name: term for term in budget_terms(self.installation, FIRST_EDITION)}
+            terms = [
+                published[term.name] if term.name == "mounting" else term for term in terms if term.name in published
+            ]
         u_kw = np.abs(contributions_kw(terms, self.point)[:, 0]).tolist()
         variance = sum(u * u for u in u_kw)
         return [BudgetLine(term, u, u * u / variance if variance else 0.0) for term, u in zip(terms, u_kw, strict=True)]
@@ -131,13 +138,13 @@ class Assessment:
         if present_percent is None:
             return []
         improvements = []
-        for change, after in self._remedies():
+        for change, after, _ in self.remedies():
             changed = replace(self, installation=after, is_published=self._edition == FIRST_EDITION)
             if (percent := changed.percent(changed.u95_kw) or 0.0) <= present_percent - 0.01:
                 improvements.append(Improvement(change, percent, present_percent))
         return sorted(improvements, key=lambda improvement: improvement.u95_percent)
 
-    def _remedies(self) -> Iterator[Remedy]:
+    def remedies(self) -> Iterator[Remedy]:
         """Yield every term's remedies, and the calibrations on site that have not been made."""
         installation = self.installation
         load = Load(self.flow_m3h, self.t_supply_c, self.t_return_c)
@@ -145,7 +152,7 @@ class Assessment:
             yield from source.remedies(installation, load)
         if installation.in_place is None and self._edition > FIRST_EDITION:
             if measured := self.after_contact_calibration():
-                yield Remedy(MEASURE_CONTACT_REMEDY, measured)
+                yield Remedy(MEASURE_CONTACT_REMEDY, measured, "contact")
             calibrated = installation.replace(in_place=self._simulate_in_place())
             yield Remedy("Calibrate in place against a class 2 meter (calibrate in-place)", calibrated)
 
@@ -154,7 +161,7 @@ class Assessment:
 
         Return None if no side's contact is left that could be measured.
         """
-        installation = self.installation
+        installation = without_pair_zero(self.installation)
         contact_readings = {}
         for index, (side, conditions) in enumerate(
             zip((installation.supply_side, installation.return_side), self.point.sides, strict=True)
@@ -165,12 +172,8 @@ class Assessment:
                 contact_readings[index] = ContactReading(t_c, room_c, water_c, scatter_k=0.0)
         if not contact_readings:
             return None
-        return with_measured_contact(
-            installation,
-            contact_readings,
-            estimate_contact(installation, contact_readings, THERMOMETERS["probe"]).losses,
-            None,
-        )
+        losses = estimate_contact(installation, contact_readings, THERMOMETERS["probe"]).losses
+        return with_measured_contact(installation, contact_readings, losses, None)
 
     def _simulate_in_place(self) -> InPlace:
         """Return what a calibration in place against a class 2 meter would give at this load, with no scatter."""
@@ -238,11 +241,19 @@ def without_corrections(installation: Installation) -> Installation:
     """Return the installation as if its instruments read true. Its budget stays the same."""
     neutral = {"r0_ohm": 100, "a": A, "b": B, "lead_ohm": 0, "offset_k": 0, "curve": ()}
     budget_keys = {"step_m3h", "zero_stability_m_s", "accuracy_percent", "damping_s"}
+    in_place = installation.in_place
+    # A measured loss follows its sensor's calibration, and must stay as it is when that is taken away.
+    surfaces = {
+        key: surface.replace(loss_sensor_k=0)
+        for key, surface in installation.surfaces.items()
+        if surface.loss_sensor_k is not None
+    }
     return installation.replace(
         supply_sensor=installation.supply_sensor.replace(**neutral),
         return_sensor=installation.return_sensor.replace(**neutral),
-        flow_meter=FlowMeter(**installation.flow_meter.model_dump(include=budget_keys)),
-        in_place=installation.in_place and installation.in_place.replace(flow_gain=1, delta_t_offset_k=0),
+        flow_meter=FlowMeter(**installation.flow_meter.model_dump(include=budget_keys, exclude_unset=True)),
+        in_place=in_place and in_place.replace(flow_gain=1, delta_t_offset_k=0, sensor_curves=None),
+        **surfaces,
     )
 
 

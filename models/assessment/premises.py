@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,10 +17,8 @@ from ..instruments.in_place import NO_LOSSES_WARNING
 from ..meter import SampleValues
 from ..uncertainty.budget import applicable_sources, budget_terms, contributions_kw, expanded_uncertainty
 from ..uncertainty.pair_terms import CONTACT_KEY
-from ..uncertainty.term import Premise, Term
+from ..uncertainty.term import ErrorSource, Premise, Term
 from .load_case import Assessment, steady_samples, typical_load, without_corrections
-
-AnyInstallation = TypeVar("AnyInstallation", bound=Installation)
 
 
 def unstated_premises(installation: Installation) -> list[Premise]:
@@ -28,17 +26,38 @@ def unstated_premises(installation: Installation) -> list[Premise]:
 
     A certificate, a term restated under `budget` and a calibration in place each settle a premise.
     """
-    open_sources = (
-        source for source in applicable_sources(installation) if not installation.budget.stated(source.name)
-    )
-    premises = (premise for source in open_sources for premise in source.premises(installation))
+    premises = (premise for source in _default_sources(installation) for premise in source.premises(installation))
     return sorted(premises, key=lambda premise: premise.is_about_mounting)
 
 
-def with_cautious_values(installation: AnyInstallation, premises: list[Premise] | None = None) -> AnyInstallation:
+def _default_sources(installation: Installation) -> list[ErrorSource]:
+    """Return the sources whose size the site file does not restate."""
+    return [source for source in applicable_sources(installation) if not installation.budget.stated(source.name)]
+
+
+class PremiseTerms(NamedTuple):
+    """The term that rests on an unstated premise, as it is and with the cautious value."""
+
+    key: str
+    stated: Term
+    cautious: Term
+
+
+def premise_terms(installation: Installation) -> Iterator[PremiseTerms]:
+    """Yield the term of each unstated premise, in both sizes."""
+    for source in _default_sources(installation):
+        for premise in source.premises(installation):
+            stated, cautious = source.size(installation), source.size(premise.put_in(installation))
+            if stated and cautious:
+                yield PremiseTerms(premise.key, Term(source, stated), Term(source, cautious))
+
+
+def with_cautious_values(installation: Installation, premises: list[Premise] | None = None) -> Installation:
     """Return the installation with cautious values for these premises, or by default for all that are unstated."""
     premises = unstated_premises(installation) if premises is None else premises
-    return installation.replace(**{key: value for premise in premises for key, value in premise.changes.items()})
+    for premise in premises:
+        installation = premise.put_in(installation)
+    return installation
 
 
 def contact_advice(case: Assessment) -> Iterator[str]:

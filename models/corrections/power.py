@@ -81,9 +81,9 @@ def operating_point(installation: Installation, samples: Samples, clips: bool = 
     reading beyond freezing or boiling stops there, and voids nothing.
     """
     table, in_place = installation.fluid_table, installation.in_place
-    supply_c = calibrated_c(installation.supply_sensor, samples.t_supply_c, samples.r_supply_ohm)
+    supply_c = calibrated_c(installation.supply_side.sensor, samples.t_supply_c, samples.r_supply_ohm)
     supply = Liquid(supply_c + in_place.delta_t_offset_k if in_place else supply_c, table)
-    return_ = Liquid(calibrated_c(installation.return_sensor, samples.t_return_c, samples.r_return_ohm), table)
+    return_ = Liquid(calibrated_c(installation.return_side.sensor, samples.t_return_c, samples.r_return_ohm), table)
     at_flow_sensor = supply if installation.flow_sensor_in == "supply" else return_
     flow_m3h = _volume_flow_m3h(installation, samples, at_flow_sensor)
     flow_m3h = flow_m3h * in_place.flow_gain if in_place else flow_m3h

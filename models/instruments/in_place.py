@@ -17,6 +17,7 @@ from pydantic import Field, model_validator
 
 from ..spec import Bools, Floats, Spec
 from .bayesian_update import GaussianEstimate, LinearMeasurement
+from .pt100 import Sensor
 
 INTERVAL_SCATTER = 0.003  # relative, of an interval's energy between two intact meters; our assumption
 NO_LOSSES_WARNING = (
@@ -33,6 +34,8 @@ CORRELATION_KEYS = (
     "offset_return_correlation",
     "losses_correlation",
 )
+SENSOR_CURVE_KEYS = ("r0_ohm", "a", "b", "offset_k")
+_SensorCurve = tuple[float, float, float, float]
 
 
 class InPlace(Spec):
@@ -58,6 +61,9 @@ class InPlace(Spec):
     offset_supply_correlation: float | None = Field(default=None, ge=-1, le=1)
     offset_return_correlation: float | None = Field(default=None, ge=-1, le=1)
     losses_correlation: float | None = Field(default=None, ge=-1, le=1)
+    # The `SENSOR_CURVE_KEYS` of supply and return with which it was made. It holds the sensors' own errors, so these
+    # stay in force until it is repeated.
+    sensor_curves: tuple[_SensorCurve, _SensorCurve] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -90,6 +96,7 @@ class InPlace(Spec):
             offset_u_k=round(u_k, 5),
             scatter_percent=scatter_percent,
             reference=reference,
+            sensor_curves=None,
             supply_loss_percent=round(100 * supply / (1 + supply), 3),
             return_loss_percent=round(100 * return_ / (1 + return_), 3),
             supply_loss_u_percent=round(100 * u_supply / (1 + supply), 4),
@@ -101,6 +108,12 @@ class InPlace(Spec):
     def has_losses(self) -> bool:
         """Whether the calibration also gives the losses of both sensors' contact."""
         return self.supply_loss_percent is not None
+
+    def sensor_in_force(self, index: int, sensor: Sensor) -> Sensor:
+        """Return the supply (0) or return (1) sensor with the curve that this calibration was made with, if known."""
+        if self.sensor_curves is None:
+            return sensor
+        return sensor.replace(**dict(zip(SENSOR_CURVE_KEYS, self.sensor_curves[index], strict=True)))
 
     def _correlations(self) -> Floats:
         matrix = np.eye(4)

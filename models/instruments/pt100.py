@@ -46,6 +46,14 @@ class Sensor(CalibratedInstrument):
         """The standard Pt100, Pt500 or Pt1000 that this sensor is an instance of."""
         return min(_STANDARD_SENSORS, key=lambda standard: abs(standard.r0_ohm - self.r0_ohm))
 
+    def correction_k(self, t_c: float) -> float:
+        """Return what the sensor's calibration and offset add to a reading by the standard curve."""
+        return float(calibrated_c(self, np.array([t_c]), None)[0]) - t_c
+
+    def without_zero(self) -> "Sensor":
+        """Return the sensor without the offset of a pair zero. An offset that is not from a zero stays."""
+        return self if self.zeroed_at_c is None else self.replace(offset_k=0, zeroed_at_c=None)
+
 
 _STANDARD_SENSORS = tuple(Sensor(r0_ohm=r0_ohm) for r0_ohm in (100, 500, 1000))
 

@@ -11,6 +11,7 @@ from pydantic import Field, model_validator
 
 from ..materials.pipe import WALL_CONDUCTIVITY_W_MK, Pipe
 from ..spec import Floats, Keyword, Spec
+from .pt100 import Sensor
 
 # Typical data-sheet values at a mean temperature near 50 °C.
 INSULATION_CONDUCTIVITY_W_MK = {
@@ -44,6 +45,11 @@ MOUNTING_CLASSES = {
     "bare": Contact(0.05, 0.05),  # not insulated, or not known to be better
 }
 Mounting = Annotated[Literal["foil", "paste", "dry", "bare"], Keyword]
+MEASURED_CONTACT_KEYS = (
+    *("loss_percent", "loss_u_percent", "loss_at_c", "loss_room_c", "loss_sensor_k"),
+    *("loss_correlation", "loss_reference"),
+)
+_MIN_LOSS_PERCENT, _MAX_LOSS_PERCENT = -10, 40
 _MIN_STATED_CONTACT_PERCENT = 1.0  # release 0.2's `init` wrote a smaller contact_percent unasked
 
 
@@ -65,9 +71,11 @@ class Surface(Spec):
     response_s: float = Field(default=4.0, ge=0, le=120)  # the sensor's time constant, without the wall's
     mounting: Mounting | None = None  # takes the place of contact_percent
     # What `calibrate contact` prints. It takes the place of both.
-    loss_percent: float | None = Field(default=None, ge=-10, le=40)
+    loss_percent: float | None = Field(default=None, ge=_MIN_LOSS_PERCENT, le=_MAX_LOSS_PERCENT)
     loss_u_percent: float | None = Field(default=None, ge=0, le=20)
     loss_at_c: float | None = Field(default=None, ge=-60, le=250)  # there, the loss holds the sensor's own error too
+    loss_room_c: float | None = Field(default=None, ge=-60, le=100)
+    loss_sensor_k: float | None = Field(default=None, ge=-400, le=400)  # what the sensor's calibration added there
     loss_correlation: float | None = Field(default=None, ge=-1, le=1)  # with the other side's
     loss_reference: str | None = Field(default=None, max_length=200)  # the heat meter whose temperatures were used
 
@@ -77,7 +85,35 @@ class Surface(Spec):
             raise ValueError(
                 "loss_percent and loss_u_percent go together; give both, as `calibrate contact` prints them"
             )
+        has_conditions = None not in (self.loss_percent, self.loss_at_c, self.loss_room_c)
+        if self.loss_sensor_k is not None and not (has_conditions and self.loss_at_c != self.loss_room_c):
+            raise ValueError(
+                "loss_sensor_k belongs to a measured loss; give all that `calibrate contact` prints, or none"
+            )
         return self
+
+    def for_sensor(self, sensor: Sensor) -> "Surface":
+        """Return the surface with its measured loss adjusted to the sensor's present calibration.
+
+        A measured loss holds the sensor's own error. If the sensor has been calibrated since, that error would be
+        corrected twice, so it is taken out of the loss: ε' = ε − ΔC/(t_water − t_room).
+        """
+        if self.loss_sensor_k is None:
+            return self
+        assert self.loss_percent is not None
+        assert self.loss_at_c is not None
+        assert self.loss_room_c is not None
+        correction_k = round(sensor.correction_k(self.loss_at_c), 4)
+        if correction_k == self.loss_sensor_k:
+            return self
+        change_k = correction_k - self.loss_sensor_k
+        loss_percent = self.loss_percent - 100 * change_k / (self.loss_at_c - self.loss_room_c)
+        if not _MIN_LOSS_PERCENT <= loss_percent <= _MAX_LOSS_PERCENT:
+            raise ValueError(
+                f"a sensor's calibration has changed by {change_k:+.1f} K since its contact was measured; "
+                "check it, or remove the keys that begin with loss_ and measure the contact again"
+            )
+        return self.replace(loss_percent=loss_percent, loss_sensor_k=correction_k)
 
     @property
     def contact(self) -> Contact:

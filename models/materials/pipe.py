@@ -32,6 +32,9 @@ WALL_HEAT_CAPACITY_MJ_M3K = {
     "pvc": 1.4,
 }
 WallMaterial = Literal["steel", "stainless_steel", "cast_iron", "copper", "brass", "pe", "pex", "pp", "pvc"]
+CORRODING_MATERIALS = ("steel", "cast_iron")
+# clean: new, or of a material that does not rust. treated: steel in a closed network with treated water.
+PipeInside = Literal["clean", "treated", "corroded"]
 
 Diameter = Annotated[float, Field(ge=5, le=5000)]
 
@@ -48,6 +51,7 @@ class Pipe(Spec):
     wall_heat_capacity_mj_m3k: float | None = Field(default=None, ge=0.1, le=10)  # likewise
     diameter_tolerance_mm: float = Field(default=0.05, ge=0, le=50)  # half-widths of the survey
     wall_tolerance_mm: float = Field(default=0.05, ge=0, le=50)
+    inside: Annotated[PipeInside, Keyword] | None = None  # counts as clean unless it is stated
 
     @model_validator(mode="after")
     def _check_survey(self) -> Self:

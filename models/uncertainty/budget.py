@@ -86,7 +86,9 @@ def _stated_size(stated: Stated) -> TermSize:
 
 def terms_replaced_by(value: str) -> list[str]:
     """Return the names of the terms that this result of a calibration in place replaces."""
-    return [source.name for source in SOURCES if source.replaced_by == value]
+    return [
+        source.name for source in SOURCES if source.replaced_by == value and source.until_edition == CURRENT_EDITION
+    ]
 
 
 def contributions_kw(terms: Sequence[Term], point: OperatingPoint, is_for_totals: bool = False) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -95,7 +96,7 @@ def _mounting_premises(installation: Installation) -> Iterator[Premise]:
             CONTACT_KEY,
             f"{taken_percent:g}",
             f"{CAUTIOUS_CONTACT_PERCENT:g}",
-            changes,
+            partial(Installation.replace, **changes),
             is_about_mounting=True,
             other_key="surface.mounting",
         )
@@ -115,7 +116,9 @@ def _mounting_remedies(installation: Installation, _: Load) -> Iterator[Remedy]:
     if poor:
         better = {key: surface.replace(mounting="paste") for key, surface in poor.items()}
         yield Remedy(
-            'Put the sensors on paste and under insulation (mounting = "paste")', installation.replace(**better)
+            'Put the sensors on paste and under insulation (mounting = "paste")',
+            installation.replace(**better),
+            "paste",
         )
 
 
@@ -136,7 +139,7 @@ def _calibration_size(installation: Installation) -> TermSize:
     A measured loss includes the sensor's error at that temperature. What is left is its error at the room's
     temperature, which fades as the water nears the temperature of the measurement.
     """
-    zero_c, classes = installation.supply_sensor.zeroed_at_c, sensor_classes(installation)
+    zero_c, classes = installation.supply_side.sensor.zeroed_at_c, sensor_classes(installation)
     surfaces = installation.supply_side.surface, installation.return_side.surface
     measured_at_c = [
         surface.loss_at_c if surface and surface.loss_percent is not None else None for surface in surfaces
@@ -172,17 +175,19 @@ def _calibration_size(installation: Installation) -> TermSize:
 def _calibration_premises(installation: Installation) -> Iterator[Premise]:
     for key, sensor in (("supply_sensor", installation.supply_sensor), ("return_sensor", installation.return_sensor)):
         if not (sensor.tolerance or sensor.certificate or installation.supply_sensor.zeroed_at_c is not None):
-            changes = {key: sensor.replace(tolerance=CAUTIOUS_TOLERANCE)}
-            yield Premise(f"{key}.tolerance", "calibrated", CAUTIOUS_TOLERANCE, changes)
+            put_in = partial(Installation.replace, **{key: sensor.replace(tolerance=CAUTIOUS_TOLERANCE)})
+            yield Premise(f"{key}.tolerance", "calibrated", CAUTIOUS_TOLERANCE, put_in)
 
 
 def _calibration_remedies(installation: Installation, load: Load) -> Iterator[Remedy]:
     yield Remedy(
         "Calibrate the sensor pair to u = 0.01 K", restate_terms(installation, pair_calibration=Stated(kelvin=0.01))
     )
-    if {installation.supply_sensor.tolerance, installation.return_sensor.tolerance} - {None, "calibrated"}:
-        zeroed = installation.supply_sensor.replace(zeroed_at_c=load.t_return_c)
-        yield Remedy("Zero the pair with flow but no load (calibrate zero)", installation.replace(supply_sensor=zeroed))
+    is_uncalibrated = sensor_classes(installation) != ["calibrated", "calibrated"]
+    if is_uncalibrated and not installation.has_measured_contact:
+        zeroed = installation.supply_sensor.replace(zeroed_at_c=(load.t_supply_c + load.t_return_c) / 2)
+        change = "Zero the pair in a flask of warm water (calibrate zero)"
+        yield Remedy(change, installation.replace(supply_sensor=zeroed), "pair_zero")
 
 
 _MOUNTING = ErrorSource(

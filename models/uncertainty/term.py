@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 from ..corrections.power import OperatingPoint
 from ..edition import CURRENT_EDITION, FIRST_EDITION
@@ -19,6 +19,7 @@ Origin = Literal["published", "extended", "assumed", "site"]
 # Which points have the same error. always: all of them. fluid: those with the same fluid. make: those with the same
 # make of flow meter, with a correlation of one half. instrument: only those that use the same instrument.
 Shared = Literal["always", "fluid", "make", "instrument", "not known"]
+SiteStep = Literal["contact", "paste", "pair_zero", "flow_zero", "wall_gauge", "straight_run", "inside"]
 TermFormula = Callable[[OperatingPoint], Floats]  # gives a term's standard uncertainty at each sample, in kW
 
 
@@ -58,7 +59,7 @@ class Premise(NamedTuple):
     key: str
     published: str  # both values as text
     cautious: str
-    changes: dict[str, Any]  # the changes to the installation that put the cautious value in
+    put_in: Callable[[Installation], Installation]  # returns the installation with the cautious value
     is_about_mounting: bool = False  # it is about how things are mounted, and not about an instrument
     other_key: str = ""  # another key that would settle the premise too
 
@@ -76,6 +77,7 @@ class Remedy(NamedTuple):
 
     change: str
     after: Installation
+    site_step: SiteStep | None = None  # its name, if a fitter can take it during a meter check
 
 
 def restate_terms(installation: Installation, **terms: Stated) -> Installation:

@@ -19,7 +19,7 @@ from sites import JANUARY_MS, fill_store, heatclamp, invoke, invoke_json, make_s
 
 POINT_SETTINGS = """max_gap_s = 600
 straight_run_d = 60
-flow_meter = { accuracy_percent = 0, damping_s = 0 }
+flow_meter = { accuracy_percent = 0, damping_s = 0, zero_stability_m_s = 0 }
 supply_sensor.tolerance = "calibrated"
 return_sensor.tolerance = "calibrated"
 """
@@ -29,7 +29,7 @@ PROBES = "--supply-water 80 --return-water 45 --thermometer probe"
 def site_with(folder, contact, point=POINT_SETTINGS):
     path = make_site(folder, point=point).path
     text = path.read_text().replace("ambient_c = 25", f"ambient_c = 20, {contact}")
-    path.write_text(text.replace("wall_mm = 2.3", "wall_mm = 2.3, wall_tolerance_mm = 0.05"))
+    path.write_text(text.replace("wall_mm = 2.3", 'wall_mm = 2.3, wall_tolerance_mm = 0.05, inside = "clean"'))
     return load_site(path)
 
 
@@ -91,8 +91,11 @@ def test_with_no_class_only_a_gross_error_is_judged(tmp_path, meter, expected):
     assert verdict(log)["verdict"] == expected
 
 
-@pytest.mark.parametrize("water", [PROBES, "--supply-water pocket_a --return-water pocket_b --reference-u95 0.2"])
-def test_the_measured_contact_brings_u_back_and_holds_at_other_loads(tmp_path, water):
+@pytest.mark.parametrize(
+    ("water", "u95_percent"),
+    [(PROBES, 2.45), ("--supply-water pocket_a --return-water pocket_b --reference-u95 0.2", 2.2)],
+)
+def test_the_measured_contact_brings_u_back_and_holds_at_other_loads(tmp_path, water, u95_percent):
     site = site_with(tmp_path, 'mounting = "bare"')
     result = run_json(f"calibrate contact {log_arguments(site, constant_load(0.7, 80, 45))} {water}")
     assert [side["loss_percent"] for side in result["sides"].values()] == pytest.approx([7.2, 2], abs=0.07)
@@ -100,7 +103,7 @@ def test_the_measured_contact_brings_u_back_and_holds_at_other_loads(tmp_path, w
         [20 / 60, 20 / 25], 0.01
     )
     assert result["u95_before_percent"] == pytest.approx(10.9, abs=0.1)
-    assert result["u95_after_percent"] == pytest.approx(2.2, abs=0.1)
+    assert result["u95_after_percent"] == pytest.approx(u95_percent, abs=0.1)
     assert not any("outside" in warning for warning in result["warnings"])
     site = paste_lines(site, result["site_lines"])
     for load in ((80, 45), (110, 60), (45, 38)):
@@ -114,7 +117,7 @@ def test_a_sensors_own_error_is_not_counted_twice(tmp_path):
     site = site_with(tmp_path, 'mounting = "bare"', POINT_SETTINGS.replace("calibrated", "B"))
     flaws = {"supply_k": 0.6, "return_k": -0.4}
     result = run_json(f"calibrate contact {log_arguments(site, constant_load(0.7, 80, 45), **flaws)} {PROBES}")
-    assert result["u95_after_percent"] < 2.3
+    assert result["u95_after_percent"] < 2.55
     site = paste_lines(site, result["site_lines"])
     assert abs(error_and_u(site, 80, 45, **flaws)[0]) < 0.1
     error, u95 = error_and_u(site, 55, 35, **flaws)

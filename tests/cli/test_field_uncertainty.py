@@ -30,9 +30,10 @@ def test_unstated_premises_are_named_wherever_u_is_shown(tmp_path):
             result = invoke_json(*command)
             (line,) = (result if "assumed" in result else result["points"]["p1"])["assumed"]
             # The worked 4.83 %, with 28.6 % for the contact, and 1.43 % for ±0.29 mm of wall in place of 0.28 %.
-            assert re.search(r"wall_tolerance_mm. With cautious values for these, U = (28.9|29.0) %$", line)
+            # A corroded bore of 46.4 mm adds 8.77 %, and the zero 0.70 %.
+            assert re.search(r"pipe.inside, flow_meter.zero_stability_m_s. With cautious .* U = 30.[23] %$", line)
             assert "straight_run_d" not in line
-    assert re.search("U = (28.9|29.0) %", report.read_text())
+    assert re.search("U = 30.[23] %", report.read_text())
 
 
 def test_verify_says_when_its_verdict_rests_on_them(tmp_path):

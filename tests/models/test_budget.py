@@ -56,13 +56,17 @@ def test_against_gtc(delta_t_k, outside_mm, wall_mm):
     assert ours == pytest.approx(200 * uncertainty(power) / value(power), rel=1e-9)
 
 
-@pytest.mark.parametrize(("straight_run_d", "half_width"), [(30, 1), (29.9, 2), (10, 2), (9.9, 11), (0, 11)])
+@pytest.mark.parametrize(
+    ("straight_run_d", "half_width"), [(30, 1), (29.9, 2), (20, 2), (15, 3.5), (10, 5), (9, 8), (8, 11), (0, 11)]
+)
 def test_hydraulic(straight_run_d, half_width):
     assert terms_percent(Installation(straight_run_d=straight_run_d))["hydraulic"] == pytest.approx(half_width / ROOT_3)
 
 
 # At 60 °C in this pipe, Re is 16,080 for each m³/h.
-@pytest.mark.parametrize(("flow_m3h", "half_width"), [(0.1, 2), (0.13, 11), (0.24, 11), (0.26, 2), (0.6, 2), (0.63, 0)])
+@pytest.mark.parametrize(
+    ("flow_m3h", "half_width"), [(0.1, 20), (0.13, 20), (0.24, 20), (0.26, 2), (0.6, 2), (0.63, 0)]
+)
 def test_profile(flow_m3h, half_width):
     assert terms_percent(Installation(pipe=PIPE), flow_m3h=flow_m3h)["profile"] == pytest.approx(half_width / ROOT_3)
 
@@ -114,9 +118,9 @@ def test_zero_stability_and_resolution():
 )
 def test_every_term_can_be_restated_and_more_added(stated, u_percent):
     names = [term.name for term in budget_terms(STANDARD) if not term.source.needs_time]
-    assert len(names) == 15
+    assert len(names) == 16
     restated = Installation(
-        flow_meter={"damping_s": 0}, budget=dict.fromkeys(names, stated) | {"extra": {"glycol": stated}}
+        pipe=PIPE, flow_meter={"damping_s": 0}, budget=dict.fromkeys(names, stated) | {"extra": {"glycol": stated}}
     )
     assert terms_percent(restated) == pytest.approx(dict.fromkeys([*names, "glycol"], u_percent))
     assert {term.size.origin for term in budget_terms(restated)} == {"site"}

@@ -23,7 +23,7 @@ ALL_PREMISES = [
     "flow_meter.accuracy_percent",
     "surface.contact_percent",
 ]
-ALL_PREMISES += ["straight_run_d", "pipe.wall_tolerance_mm"]
+ALL_PREMISES += ["straight_run_d", "pipe.wall_tolerance_mm", "pipe.inside", "flow_meter.zero_stability_m_s"]
 
 
 def test_the_worked_values_for_instruments_off_the_shelf():
@@ -55,10 +55,13 @@ def test_a_common_zero_leaves_only_the_slopes():
             [*ALL_PREMISES[:2], ALL_PREMISES[5]],
         ),
         ({"budget": {"extra": {"flow_calibration": {"percent": 1}}}}, ALL_PREMISES[2:3]),
-        ({"surface": {"mounting": "foil"}, "pipe": STANDARD.pipe.replace(wall_tolerance_mm=0.05)}, ALL_PREMISES[3::2]),
+        ({"surface": {"mounting": "foil"}, "pipe": STANDARD.pipe.replace(wall_tolerance_mm=0.05)}, ALL_PREMISES[3:6:2]),
+        ({"pipe": STANDARD.pipe.replace(inside="Clean"), "flow_meter": {"zero_stability_m_s": 0}}, ALL_PREMISES[6:]),
+        ({"pipe": STANDARD.pipe.replace(material="copper")}, ["pipe.inside"]),
+        ({"pipe": STANDARD.pipe.replace(material="cast_iron")}, []),
         (
             {"in_place": {"flow_gain": 1, "delta_t_offset_k": 0, "gain_u_percent": 1, "offset_u_k": 0}},
-            ALL_PREMISES[:3] + ALL_PREMISES[4:],
+            ALL_PREMISES[:3] + ALL_PREMISES[4:7],
         ),
     ],
 )

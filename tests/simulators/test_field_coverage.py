@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 
+import fluids
 import numpy as np
 import pytest
 
 from heatclamp.models import Installation, Pipe, Surface
 from heatclamp.models.uncertainty import budget
+from heatclamp.simulators.pipe_wall import draw_pipe_wall, friction_factor
 from heatclamp.simulators.thermal import SurfaceSensor
 
 from installation_families import FAMILIES, errors_percent, summarize_coverage
@@ -78,3 +80,24 @@ def test_it_fails_if_slow_sensors_are_taken_for_quick_ones():
     site = FAMILIES["paste, taps"].site
     quick = site.replace(surface=site.surface.replace(response_s=4))
     assert summarize_coverage(errors_percent(FAMILIES["paste, taps"], RUNS // 2, quick))[0] < 88
+
+
+@pytest.mark.parametrize(("inside", "most_percent"), [("treated", 88), ("corroded", 40)])
+def test_it_fails_on_a_used_pipe_that_is_taken_for_clean(inside, most_percent):
+    family = FAMILIES[f"DN 50, {inside}"]
+    taken_for_clean = family.site.replace(pipe=family.site.pipe.replace(inside=None))
+    assert summarize_coverage(errors_percent(family, RUNS, taken_for_clean))[0] < most_percent
+
+
+@pytest.mark.parametrize(("inside", "means_percent"), [("treated", (1.6, 1.1, 0.8)), ("corroded", (5.6, 3.7, 2.6))])
+def test_the_simulated_deposits_give_the_worked_mean_errors(inside, means_percent):
+    random = np.random.default_rng(0)
+    walls = [draw_pipe_wall(inside, random) for _ in range(1000)]
+    for bore_mm, mean_percent in zip((28.5, 54.5, 107.1), means_percent, strict=True):
+        reynolds = np.array([bore_mm / 1000 * 0.7 / 6e-7])  # 0.7 m/s at 45 °C
+        ratios = [wall.reading_ratio(bore_mm, reynolds) for wall in walls]
+        assert 100 * (np.mean(ratios) - 1) == pytest.approx(mean_percent, rel=0.15)
+
+
+def test_the_friction_factor_is_that_of_another_implementation():
+    assert friction_factor(np.array([1e5]), 1e-3) == pytest.approx(fluids.Colebrook(1e5, 1e-3), rel=1e-5)

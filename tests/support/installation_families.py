@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from heatclamp.models import Installation, Meter, Pipe
+from heatclamp.models.materials.steel_tube import NOMINAL_SIZES
 from heatclamp.simulators.as_built import draw_as_built
 from heatclamp.simulators.loads import batch_dryer, constant_load, heat_pump, taps
 from heatclamp.simulators.plant import Plant
@@ -30,6 +31,12 @@ def stated_installation(
         straight_run_d=60,
         **more,
     )
+
+
+def used_pipe(size, inside):
+    """Return calibrated instruments on a standard tube of this DN, so that the inside of the pipe matters most."""
+    outer_mm, wall_mm = NOMINAL_SIZES[size]
+    return stated_installation().replace(pipe=Pipe(outer_diameter_mm=outer_mm, wall_mm=wall_mm, inside=inside))
 
 
 class InstallationFamily(NamedTuple):
@@ -91,6 +98,11 @@ FAMILIES = {
             ("35/30 °C", (lambda _: constant_load(0.5, 35, 30), 60)),
             ("dryer", (lambda _: batch_dryer, 1800, 3)),
         )
+    },
+    **{
+        f"DN {size}, {inside}": InstallationFamily(used_pipe(size, inside), lambda _: constant_load(0.4, 80, 45), 60)
+        for size in (25, 50, 100)
+        for inside in ("clean", "treated", "corroded")
     },
     "paste, taps": InstallationFamily(stated_installation(mounting="paste"), tap_load, step_s=0.5, poll_every=2),
 }

@@ -65,7 +65,12 @@ def store_contents(store):
         "backlog": Outbox(store).next_batch({}, 10**6).lines
         + period_lines(store, with_site_names(store, store.periods.unsent(10**6))),
     }
-    return json.loads(json.dumps(contents, default=vars))
+    return json.loads(json.dumps(contents, default=_old_fields))
+
+
+def _old_fields(value):
+    """Return an object's fields. Release 0.2 did not count voided time, so there must be none."""
+    return {name: field for name, field in vars(value).items() if name != "voided_s" or field}
 
 
 def assert_same_contents(actual, expected):
@@ -88,7 +93,7 @@ def compare_after_upgrade(folder, release, seed, faults=6):
     """
     folder.mkdir(exist_ok=True)
     expected = json.loads(run_release(release, OLD_RELEASE_SCRIPT, folder, seed, faults))
-    for open_store, version in ((read_store, 2), (create_store, 3)):
+    for open_store, version in ((read_store, 2), (create_store, 4)):
         with open_store(folder / "state") as store:
             assert store.version == version
             assert_same_contents(store_contents(store), expected)

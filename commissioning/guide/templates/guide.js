@@ -17,6 +17,7 @@ function set(values) {
 
 function changed() {
   byId("surroundings").hidden = fields.mounting.value === "immersed";
+  fields.inside.parentNode.hidden = !byId("pipe").dataset.corroding.split(" ").includes(fields.material.value || "steel");
   byId("uplink").hidden = !fields.influx_url.value.trim();
   fields.org.parentNode.hidden = fields.api.value !== "v2";
   fields.temperature_unit.parentNode.hidden = !fields.temperature_profile.value;
@@ -160,9 +161,16 @@ form.addEventListener("submit", async event => {
 form.addEventListener("input", ({target}) => {
   if (target.name === "port") set({url: target.value});
   if (target.name === "url") for (const port of document.querySelectorAll("[name=port]")) port.checked = false;
-  if (target.id === "size" && target.value) set({outer_diameter_mm: target.value.split(" ")[0], wall_mm: target.value.split(" ")[1]});
+  if (target.id === "size" && target.value) {
+    const [outer_diameter_mm, wall_mm] = target.value.split(" ");
+    set({outer_diameter_mm, wall_mm, diameter_tolerance_mm: target.selectedOptions[0].dataset.tolerance});
+  }
+  // A diameter that is typed was measured, so the tolerance of a size from the table no longer holds.
+  const hasTableTolerance = [...byId("size").options].some(size => size.dataset.tolerance === fields.diameter_tolerance_mm.value);
+  if (target.name === "outer_diameter_mm" && hasTableTolerance) fields.diameter_tolerance_mm.value = "";
   if (["outer_diameter_mm", "wall_mm"].includes(target.name)) byId("size").value = "";
   changed();
+  if (target.name === "material" && fields.inside.parentNode.hidden) set({inside: ""});
 });
 byId("back").addEventListener("click", () => history.back());
 addEventListener("popstate", ({state}) => screen === "done" || show(state ?? SCREENS[0]));

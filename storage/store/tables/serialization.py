@@ -29,7 +29,7 @@ _TERMS = (
     *("zero_stability", "resolution", "flow_calibration", "lag_supply", "lag_return", "lag_wall", "lag_film"),
     *("lag_remainder", "lag_left_in", "flow_damping", "noise", "sampling", "fluid_data", "concentration"),
     *("in_place_gain", "in_place_offset", "in_place_supply_loss", "in_place_return_loss", "in_place_scatter"),
-    *("counter_step", "rejected"),
+    *("counter_step", "rejected", "pipe_inside"),
 )
 _VOIDING_FLAGS = (
     *("link_down", "no_reply", "bad_reply", "refused", "stale", "not_a_number", "no_signal", "poor_signal"),

@@ -109,7 +109,7 @@ def test_zero_replaces_the_offset_in_force(tmp_path, of, load, offset, built):
     assert result["warnings"] == []
     (table,) = built
     assert getattr(with_lines(make_site(tmp_path), result["site_lines"]).points["p1"].settings, table).model_dump(
-        exclude_unset=True, exclude={"zeroed_at_c", "zeroed_u_k"}
+        exclude_unset=True, exclude={"zeroed_at_c", "zeroed_u_k", "zero_stability_m_s"}
     ) == pytest.approx(built[table], abs=0.001)
     other = {"flow": "pair", "pair": "flow"}[of]
     assert "too much for an offset" in heatclamp("calibrate", "zero", site.state_dir, "--of", other, code=2).stderr
