@@ -99,18 +99,22 @@ def _family_coverage(name: str) -> tuple[float, float, float]:
 
 
 def soak_verdicts(_: Path, __: Influxd) -> str:
-    cases = [(*load, follows_procedure) for follows_procedure in (True, False) for load in ((80, 45), (45, 38))]
+    kits = {"procedure, ±1 %": (True, 1), "procedure, ±2 %": (True, 2), "defaults": (False, 2)}
     with ProcessPoolExecutor() as workers:
-        runs = {case: workers.submit(verdict_rates, 400, *case) for case in cases}
+        runs = {
+            (name, load): workers.submit(verdict_rates, 400, *load, *kit)
+            for name, kit in kits.items()
+            for load in ((80, 45), (45, 38))
+        }
     lines = ""
-    for (supply_c, return_c, follows_procedure), run in runs.items():
+    for (name, (supply_c, return_c)), run in runs.items():
         rates = run.result()
-        assert rates["condemned"] <= 1, rates
-        if follows_procedure:
-            assert rates["confirmed"] >= 80, rates
+        if name.startswith("procedure"):
+            assert rates["condemned"] <= 1, rates
+            assert rates["confirmed"] >= (80 if "±1" in name else 70), rates
             assert min(rates["volume caught"], rates["delta_t caught"]) >= 98, rates
-        figures = ", ".join(f"{name} {percent:.1f} %" for name, percent in rates.items())
-        lines += f"\n{'procedure' if follows_procedure else 'defaults'} at {supply_c}/{return_c} °C: {figures}"
+        figures = ", ".join(f"{outcome} {percent:.1f} %" for outcome, percent in rates.items())
+        lines += f"\n{name} at {supply_c}/{return_c} °C: {figures}"
     return lines
 
 

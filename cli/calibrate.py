@@ -1,6 +1,8 @@
 """`heatclamp calibrate`: its group of subcommands, and the two that work on a laboratory's readings."""
 
 import re
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -19,25 +21,32 @@ from ..analysis.lab import (
     transmitter_findings,
     write_certificate,
 )
+from ..commissioning.calibration_update import SiteUpdate, apply_site_lines
 from ..common.errors import InputError
 from ..common.files import check_document_path
 from ..common.numbers import parse_number
+from ..config import Site
 from ..devices.profile import signal_name
+from ..models.assessment.recalibration import keys_before_new_curves
 from . import recordings
-from .calibrate_on_site import contact, in_place, print_site_lines, zero
-from .common import JsonOption, echo, make_console, make_table, print_json
+from .calibrate_on_site import contact, in_place, zero
+from .common import JsonOption, OptionalSiteOption, echo, make_console, make_table, print_json
 from .log_flags import DecimalOption, EncodingOption, SheetOption
 from .parsers import number_option
+from .site_lines import ApplyOption, load_site_to_change, print_site_lines, update_as_dict
 
 app = typer.Typer(
-    help="Calibrate sensors and transmitters, and print the lines for the site file.\n\n"
+    help="Calibrate sensors and transmitters, and print the lines for the site file or write them.\n\n"
     "Example: heatclamp calibrate pair bath.csv --point dryer",
     no_args_is_help=True,
 )
 
-ForPointOption = Annotated[str, typer.Option("--point", metavar="NAME", help="The point that the lines are for.")]
+ForPointOption = Annotated[
+    str | None, typer.Option("--point", metavar="NAME", help="That the lines are for. Default: the site's, or main.")
+]
 CertificateOption = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Also write a certificate, as HTML or PDF.")
+    Path | None,
+    typer.Option("--output", "-o", "--certificate", metavar="FILE", help="Also write a certificate, as HTML or PDF."),
 ]
 DetailsOption = Annotated[Path | None, typer.Option(metavar="FILE", help="TOML with laboratory, customer and so on.")]
 
@@ -46,7 +55,9 @@ DetailsOption = Annotated[Path | None, typer.Option(metavar="FILE", help="TOML w
 def pair(
     readings: Annotated[Path, typer.Argument(metavar="FILE", help="Columns reference (°C), r_supply, r_return (ohm).")],
     after: Annotated[Path | None, typer.Argument(metavar="[AFTER]", help="The same, after a campaign.")] = None,
-    point: ForPointOption = "main",
+    config: OptionalSiteOption = None,
+    point: ForPointOption = None,
+    apply: ApplyOption = False,
     delta_t: Annotated[float, number_option("--delta-t", "K", "At which to state U and the drift.", 0.1, 200)] = 5,
     reference_u95: Annotated[
         float, number_option("--reference-u95", "K", "U of the reference thermometer.", 0, 10)
@@ -63,14 +74,34 @@ def pair(
 
     Example: heatclamp calibrate pair before.csv after.csv --point dryer --certificate pair.html
     """
+    site = load_site_to_change(config, apply)
+    point = site.point(point).name if site else point or "main"
     files = [readings, after] if after else [readings]
     *earlier, latest = (
         read_pair_calibration(Worksheet(file, sheet, decimal, encoding), reference_u95 / 2, bath_u95 / 2)
         for file in files
     )
     certificate_details = load_certificate_details(details, files[-1])
+    if site and not certificate_details.item:
+        certificate_details = certificate_details.model_copy(update={"item": _describe_pair(site, point)})
     findings = pair_findings(latest, earlier[0] if earlier else None, delta_t, point, certificate_details)
-    _report_findings(findings, certificate_details, certificate, [*files, details], as_json)
+
+    def write_lines() -> SiteUpdate:
+        assert site
+        keys = keys_before_new_curves(site.points[point].settings)
+        return apply_site_lines(
+            site, findings.site_lines, {("points", point, *path): value for path, value in keys.items()}
+        )
+
+    inputs = [*files, details]
+    _report_findings(findings, certificate_details, certificate, inputs, as_json, write_lines if apply else None)
+
+
+def _describe_pair(site: Site, point: str) -> str:
+    """Return the serial numbers of a point's sensors in words, or an empty text if they have none."""
+    settings = site.points[point].settings
+    sensors = {"supply": settings.supply_sensor, "return": settings.return_sensor}
+    return ", ".join(f"{side} sensor {sensor.serial}" for side, sensor in sensors.items() if sensor.serial)
 
 
 @app.command(short_help="Correct a current or voltage output")
@@ -95,7 +126,9 @@ def transmitter(
     ] = None,
     channel: Annotated[str, typer.Option(metavar="DEVICE.CHANNEL", help="That the lines define.")] = "module.signal",
     input_: Annotated[str, typer.Option("--input", metavar="NAME", help="The module's input that it is on.")] = "in1",
-    point: ForPointOption = "main",
+    config: OptionalSiteOption = None,
+    point: ForPointOption = None,
+    apply: ApplyOption = False,
     certificate: CertificateOption = None,
     details: DetailsOption = None,
     decimal: DecimalOption = None,
@@ -107,6 +140,8 @@ def transmitter(
 
     Example: heatclamp calibrate transmitter readings.csv --range 0 30 --unit m/s --reference-budget pitot.toml
     """
+    site = load_site_to_change(config, apply)
+    point = site.point(point).name if site else point or "main"
     ends = _parse_range(range_)
     if not all(channel.rpartition(".")):
         raise InputError("--channel: write DEVICE.CHANNEL")
@@ -120,7 +155,9 @@ def transmitter(
     )
     certificate_details = load_certificate_details(details, readings)
     findings = transmitter_findings(device, points, point, certificate_details)
-    _report_findings(findings, certificate_details, certificate, [readings, reference_budget, details], as_json)
+    write_lines = partial(apply_site_lines, site, findings.site_lines) if site and apply else None
+    inputs = [readings, reference_budget, details]
+    _report_findings(findings, certificate_details, certificate, inputs, as_json, write_lines)
 
 
 def _parse_range(texts: tuple[str, str]) -> tuple[float, float]:
@@ -164,8 +201,9 @@ def _report_findings(
     certificate: Path | None,
     inputs: list[Path | None],
     as_json: bool,
+    write_lines: Callable[[], SiteUpdate] | None,
 ) -> None:
-    """Write the certificate if one is asked for, and print the findings with the lines for the site file."""
+    """Write the certificate and the site file if that is asked for, and print the findings."""
     warnings = findings.warnings
     if certificate:
         check_document_path(certificate, *inputs)
@@ -173,8 +211,9 @@ def _report_findings(
             write_certificate(certificate, details, findings, list(filter(None, inputs)))
         )
         warnings = warnings + blank_field_warnings(details)
+    update = write_lines and write_lines()
     if as_json:
-        certificate_keys = {"certificate": details.number, "due": str(details.due)}
+        certificate_keys = {"certificate": details.number, "due": str(details.due), **update_as_dict(update)}
         print_json(findings.data | certificate_keys | {"site_lines": findings.site_lines, "warnings": warnings})
         return
     rows = make_table(*(f">{header}" for header in findings.headers))
@@ -186,4 +225,4 @@ def _report_findings(
     if certificate:
         echo(f"Wrote {certificate}")
     recordings.print_warnings(warnings)
-    print_site_lines(findings.site_lines)
+    print_site_lines(findings.site_lines, update)

@@ -35,8 +35,9 @@ from .common import (
     make_table,
     print_json,
 )
-from .log_flags import LogFlags, with_log_flags
+from .log_flags import LogFlags, log_option, with_log_flags
 from .parsers import number_option, text_option
+from .site_lines import ApplyOption, apply_on_site, load_site_to_change, print_site_lines, update_as_dict
 
 _TYPED_WINDOW_MS = 300_000  # without --from, a typed temperature stands for this much of the latest samples
 _WATER_HELP = "A number, a log's column by its name, meter (the point's reference) or check (its second channel)."
@@ -44,7 +45,7 @@ _WATER_HELP = "A number, a log's column by its name, meter (the point's referenc
 
 @with_log_flags
 def zero(
-    sources: recordings.SourcesArgument,
+    sources: recordings.OptionalSourcesArgument = None,
     of: Annotated[
         Literal["flow", "pair"],
         typer.Option(help="flow: the water stands. pair: both sensors are in one flask, or on one pipe."),
@@ -54,6 +55,7 @@ def zero(
     end: recordings.ToOption = None,
     config: OptionalSiteOption = None,
     point: PointOption = None,
+    apply: ApplyOption = False,
     as_json: JsonOption = False,
     *,
     flags: LogFlags,
@@ -62,12 +64,13 @@ def zero(
 
     Example: heatclamp calibrate zero state --of flow --from '2026-01-15 08:00' --to '2026-01-15 08:10'
     """
-    with closing(flags.open(sources, recordings.load_optional_site(config), point)) as recording:
+    site = load_site_to_change(config, apply or not sources)
+    with closing(flags.open(sources or ([site.state_dir] if site else []), site, point)) as recording:
         window = parse_window(period, start, end, recording.timezone)
 
         def measure_offset(on_progress: Callable[[], None]) -> ZeroOffsetResult:
             track = next(recording.tracks(recording.require_single_point(point), window))
-            if isinstance(recording, StoreRecording) and not config:  # the lines are for the settings of today
+            if isinstance(recording, StoreRecording) and not site:  # the lines are for the settings of today
                 require_no_later_calibration(recording.latest_setup(track.name).installation, of)
             observer = ZeroOffsetObserver(of)
             replay(track, [observer], on_progress)
@@ -75,8 +78,9 @@ def zero(
 
         result = recordings.run_with_progress(recording, measure_offset)
     scope = recordings.ResultScope(window, recording.timezone, recording.basis)
+    update = apply_on_site(site, point, result["site_lines"], f"the zero of the {of} was taken") if apply else None
     if as_json:
-        print_json({**result, **scope.as_dict()})
+        print_json({**result, **scope.as_dict(), **update_as_dict(update)})
         return
     recordings.print_assumptions(recording)
     echo(
@@ -84,7 +88,7 @@ def zero(
         f"{result['samples']} samples."
     )
     recordings.print_scope(scope, result["warnings"])
-    print_site_lines(result["site_lines"])
+    print_site_lines(result["site_lines"], update)
 
 
 @with_log_flags
@@ -106,6 +110,7 @@ def contact(
     period: recordings.PeriodOption = None,
     start: recordings.FromOption = None,
     end: recordings.ToOption = None,
+    apply: ApplyOption = False,
     as_json: JsonOption = False,
     *,
     flags: LogFlags,
@@ -136,8 +141,9 @@ def contact(
             ),
         )
     scope = recordings.ResultScope(window, recording.timezone, recording.basis)
+    update = apply_on_site(site, point, result["site_lines"], "the contact was measured") if apply else None
     if as_json:
-        print_json({**result, **scope.as_dict()})
+        print_json({**result, **scope.as_dict(), **update_as_dict(update)})
         return
     recordings.print_assumptions(recording)
     echo(localize_times(f"{result['start']} to {result['end']}", recording.timezone))
@@ -153,7 +159,7 @@ def contact(
     echo(f"U before: {result['u95_before_percent']:.2f} %. U after: {result['u95_after_percent']:.2f} %.")
     echo("Both are at this load, with cautious values for anything not stated. It holds until a sensor is moved.")
     recordings.print_scope(scope, result["warnings"])
-    print_site_lines(result["site_lines"])
+    print_site_lines(result["site_lines"], update)
 
 
 def _parse_water(side: str, text: str, flags: LogFlags) -> WaterOption:
@@ -189,12 +195,16 @@ def in_place(
     config: SiteOption,
     sources: recordings.OptionalSourcesArgument = None,
     point: PointOption = None,
-    reference: Annotated[str | None, typer.Option(metavar="COL", help="The log's energy register.")] = None,
+    reference: Annotated[str | None, log_option("--reference", "COL", "The log's energy register.")] = None,
     reference_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="kWh, MWh, GJ, Wh, MJ or Gcal.")] = None,
-    reference_volume: Annotated[str | None, typer.Option(metavar="COL", help="The log's volume register.")] = None,
-    reference_volume_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="m3 or l.")] = None,
-    supply_water: Annotated[str | None, typer.Option(metavar="COL", help="The meter's own supply temperature.")] = None,
-    return_water: Annotated[str | None, typer.Option(metavar="COL", help="And its return temperature.")] = None,
+    reference_volume: Annotated[
+        str | None, log_option("--reference-volume", "COL", "The log's volume register.")
+    ] = None,
+    reference_volume_unit: Annotated[str | None, log_option("--reference-volume-unit", "UNIT", "m3 or l.")] = None,
+    supply_water: Annotated[
+        str | None, log_option("--supply-water", "COL", "The meter's own supply temperature.")
+    ] = None,
+    return_water: Annotated[str | None, log_option("--return-water", "COL", "And its return temperature.")] = None,
     qp: Annotated[float | None, number_option("--qp", "M3H", "The meter's permanent flow q_p.", 0.001, 1e6)] = None,
     accuracy_class: Annotated[
         int, typer.Option("--class", min=1, max=3, metavar="1|2|3", help="The meter's class.")
@@ -210,6 +220,7 @@ def in_place(
     period: recordings.PeriodOption = None,
     start: recordings.FromOption = None,
     end: recordings.ToOption = None,
+    apply: ApplyOption = False,
     as_json: JsonOption = False,
     *,
     flags: LogFlags,
@@ -235,8 +246,9 @@ def in_place(
             lambda on_progress: calibrate_against_meter(recording, point, window, meter, uses_scatter, on_progress),
         )
     scope = recordings.ResultScope(window, recording.timezone, recording.basis)
+    update = apply_on_site(site, point, result["site_lines"], "the point was calibrated in place") if apply else None
     if as_json:
-        print_json({**result, **scope.as_dict()})
+        print_json({**result, **scope.as_dict(), **update_as_dict(update)})
         return
     recordings.print_assumptions(recording)
     fitted, applied = result["fitted"], result["in_place"]
@@ -260,10 +272,4 @@ def in_place(
     make_console().print(rows)
     echo("This holds for the flows seen, until a sensor is moved. U grows with the distance from these temperatures.")
     recordings.print_scope(scope, result["warnings"])
-    print_site_lines(result["site_lines"])
-
-
-def print_site_lines(lines: str) -> None:
-    """Print the lines that put a calibration into the site file."""
-    if lines:
-        echo(f"\n# For the site file, in place of any such keys there:\n{lines}")
+    print_site_lines(result["site_lines"], update)

@@ -63,4 +63,5 @@ def _print_result(result: FinishResult, site: Site, output: Path) -> None:
             f"InfluxDB still lacks {result.unsent_count} samples, hours and days. Once it can "
             f"be reached, run: {command}"
         )
-    echo(f"Before the next campaign, give {site.path} another site.name.")
+    command = shlex.join(["heatclamp", "init", "--kit", str(site.path), "-o", str(site.path), "--force", "--ask"])
+    echo(f"At the next customer, give {site.path} another site.name and mounting with: {command}")

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 import typer
 
 from ..analysis.fleet import (
+    KIT_COLUMNS,
     FleetOverview,
     build_overview,
     describe_ranking,
@@ -97,6 +98,12 @@ def _print_overview(overview: FleetOverview, zone: ZoneInfo) -> None:
         rows = make_table("Site", "Point", ">Excess", ">Alone", ">Together")
         for row in ranking_rows(overview, t)[:_RANKS_SHOWN]:
             rows.add_row(*row)
+        make_console().print(rows)
+    if overview.kits:
+        echo(f"\n{t('fleet kits')}")
+        rows = make_table(*(t(f"fleet {column}") for column in KIT_COLUMNS))
+        for use in overview.kits:
+            rows.add_row(*use.cells(zone, t))
         make_console().print(rows)
     print_balances(overview.balances)
     recordings.print_warnings(overview.warnings, zone.key)

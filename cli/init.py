@@ -1,4 +1,4 @@
-"""`heatclamp init`: write a first site file, from flags or from questions on the terminal."""
+"""`heatclamp init`: write a site file, from flags or from questions on the terminal."""
 
 import re
 from collections.abc import Collection
@@ -8,12 +8,23 @@ from typing import Annotated, Any
 
 import typer
 
-from ..commissioning.interview import QUESTIONS, Answers, InvalidAnswer, SetupQuestion, SiteDraft, parse_number_answer
+from ..commissioning.interview import (
+    MOUNTING_ANSWERS,
+    QUESTIONS,
+    Answers,
+    InvalidAnswer,
+    KitDraft,
+    SetupQuestion,
+    SiteDraft,
+    parse_number_answer,
+)
 from ..common.errors import InputError
 from ..common.files import check_output_path
 from ..models.materials.steel_tube import NOMINAL_SIZES, tube_diameter_tolerance_mm
 from ..ui import phrase
 from .common import JsonOption, MountingOption, echo, print_json
+from .flag_groups import with_flag_groups
+from .init_campaign import CAMPAIGN_FLAGS, campaign_keys
 
 # If a flag gives any of these fields, questions are asked only with --ask.
 _MAIN_FIELDS = {"name", "url", "profile", "outer_diameter_mm", "wall_mm", "influx_url"}
@@ -35,8 +46,12 @@ def _answer_option(flag: str, field: str, metavar: str, help: str) -> Any:
     return typer.Option(flag, metavar=metavar, help=help, parser=parse)
 
 
+@with_flag_groups(*CAMPAIGN_FLAGS)
 def init(
     output: Annotated[Path, typer.Option("--output", "-o", "--config", "-c", metavar="FILE")] = Path("site.toml"),
+    kit: Annotated[
+        Path | None, _option("FILE", "A site file or an archive, whose box and instruments go on to this campaign.")
+    ] = None,
     name: Annotated[
         str | None, _option("NAME", "Of the site, unique in the fleet. Default: this machine's, with a random ending.")
     ] = None,
@@ -88,7 +103,7 @@ def init(
     damping: Annotated[float | None, _answer_option("--damping", "damping_s", "S", "As set in the flow meter.")] = None,
     is_swapped: Annotated[bool, typer.Option("--swapped", help="The supply's sensor is on the second input.")] = False,
     is_reversed: Annotated[bool, typer.Option("--reversed", help="The flow meter reads backwards.")] = False,
-    state_dir: Annotated[str, _option("DIR", "For the store.")] = "state",
+    state_dir: Annotated[str | None, _option("DIR", "For the store. Default: state.")] = None,
     timezone: Annotated[str | None, _option("ZONE", "Default: this machine's.")] = None,
     influx_url: Annotated[str | None, _option("URL", "Of InfluxDB.")] = None,
     api: Annotated[str | None, _option("VERSION", "v2, or v1 for InfluxDB before 1.8.")] = None,
@@ -97,8 +112,12 @@ def init(
     asks: Annotated[bool, typer.Option("--ask", help="Ask for all that no flag gives.")] = False,
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
     as_json: JsonOption = False,
+    *,
+    flags: dict[str, Any],
 ) -> None:
     """Write a commented site file, from flags or, without any, from a few questions.
+
+    With --kit, it keeps the box and the instruments of an earlier campaign, and nothing of its mounting or customer.
 
     Example: heatclamp init --url 'serial:///dev/ttyUSB0?baud=9600' --framing ascii --outer-diameter 60.3 --wall 2.9
     """
@@ -107,32 +126,37 @@ def init(
         raise InputError(f"{output} exists; give --force to replace it, or another name with -o")
     if is_immersed and (mounting or contact is not None):
         raise InputError("--immersed leaves no mounting or contact to state; give one of them")
-    flags: dict[str, Any] = {"name": name, "point": point, "timezone": timezone, "state_dir": state_dir}
-    flags |= {"url": url, "framing": framing, "profile": profile, "unit": unit, "order": order}
-    flags |= {"temperature_profile": temperature_profile, "temperature_unit": temperature_unit}
-    flags |= {"outer_diameter_mm": outer_diameter, "wall_mm": wall, "wall_tolerance_mm": wall_tolerance}
-    flags |= {"diameter_tolerance_mm": diameter_tolerance, "inside": inside, "zero_stability_m_s": zero_stability}
-    flags |= {"material": material, "straight_run_d": straight_run, "flow_sensor_in": flow_sensor_in}
-    flags |= {"accuracy_percent": accuracy, "damping_s": damping, "is_reversed": is_reversed, "is_swapped": is_swapped}
-    flags |= {"tolerance": tolerance, "mounting": "immersed" if is_immersed else mounting, "contact_percent": contact}
-    flags |= {"insulation_mm": insulation, "ambient_c": room}
-    flags |= {"influx_url": influx_url, "api": api, "org": org, "bucket": bucket}
-    flags = {field: value for field, value in flags.items() if value not in (None, "")}
+    given: dict[str, Any] = {"name": name, "point": point, "timezone": timezone, "state_dir": state_dir}
+    given |= {"url": url, "framing": framing, "profile": profile, "unit": unit, "order": order}
+    given |= {"temperature_profile": temperature_profile, "temperature_unit": temperature_unit}
+    given |= {"outer_diameter_mm": outer_diameter, "wall_mm": wall, "wall_tolerance_mm": wall_tolerance}
+    given |= {"diameter_tolerance_mm": diameter_tolerance, "inside": inside, "zero_stability_m_s": zero_stability}
+    given |= {"material": material, "straight_run_d": straight_run, "flow_sensor_in": flow_sensor_in}
+    given |= {"accuracy_percent": accuracy, "damping_s": damping, "is_reversed": is_reversed, "is_swapped": is_swapped}
+    given |= {"tolerance": tolerance, "mounting": "immersed" if is_immersed else mounting, "contact_percent": contact}
+    given |= {"insulation_mm": insulation, "ambient_c": room}
+    given |= {"influx_url": influx_url, "api": api, "org": org, "bucket": bucket}
+    given = {field: value for field, value in given.items() if value not in (None, "")}
 
-    draft = SiteDraft(output, edits_existing=False)
-    answers = replace(draft.initial_answers, **flags)
-    if not as_json and (asks or not flags.keys() & _MAIN_FIELDS):
+    draft = KitDraft(output, kit, state_dir) if kit else SiteDraft(output, edits_existing=False)
+    if kit:  # a switch that is not given changes nothing
+        given = {field: value for field, value in given.items() if value is not False}
+    answers = replace(draft.initial_answers, **given)
+    known = given.keys() | ({question.field for question in QUESTIONS} - {"name", *MOUNTING_ANSWERS} if kit else set())
+    if not as_json and (asks or not given.keys() & _MAIN_FIELDS):
         draft.build_site(draft.with_placeholders(answers))  # no answer could correct a wrong flag
-        answers = _interview(draft, answers, flags.keys(), needs_pipe=asks and not is_immersed)
+        answers = _interview(draft, answers, known, needs_pipe=asks and not is_immersed)
     if asks and not (answers.outer_diameter_mm or is_immersed):
         raise InputError("sensors on the surface need the pipe; give --outer-diameter and --wall, or else --immersed")
     if bool(answers.outer_diameter_mm) != bool(answers.wall_mm):
         raise InputError("--outer-diameter and --wall go together; give both")
-    draft.save(answers)
+    draft.save(answers, campaign_keys(flags, draft.build_site(answers), answers.point))
     if as_json:
         print_json({"file": str(output)})
         return
     echo(f"Wrote {output}. Next: heatclamp check -c {output}")
+    if isinstance(draft, KitDraft) and len(draft.points) > 1:
+        echo(f"All {len(draft.points)} points have this mounting. Change any other with: heatclamp setup --point NAME")
     if not (answers.outer_diameter_mm or is_immersed):
         echo("No pipe was given, so the sensors count as being in the water. Fill in the tables pipe and surface.")
 

@@ -4,9 +4,8 @@ The importers load polars, which `simulate` and `budget` do not usually need. So
 """
 
 import codecs
-import inspect
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -21,10 +20,12 @@ from ..common.numbers import parse_number
 from ..config import Site, canonical_zone_name
 from ..models import Fluid
 from .common import echo_err
+from .flag_groups import FlagGroup, with_flag_groups
 from .parsers import number_option, text_option
 
 if TYPE_CHECKING:
     from ..analysis.importers.logs import LogOptions
+LOG_FLAGS_HEADING = "Options for other loggers' files"
 DecimalOption = Annotated[Literal[".", ","] | None, text_option("--decimal", "MARK", "A point or a comma.")]
 SheetOption = Annotated[str | None, text_option("--sheet", "NAME", "Of a workbook.")]
 FluidOption = Annotated[
@@ -178,23 +179,18 @@ class LogFlags:
         return LogOptions(**options, from_mapping=frozenset(from_mapping.keys() - self.values.keys()))
 
 
-def with_log_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the flags for another logger's file. It gets them together, as its argument `flags`."""
+def _collect_log_flags(given: dict[str, Any]) -> LogFlags:
+    mapping, save_mapping = given.pop("mapping", None), given.pop("save_mapping", None)
+    return LogFlags(given, mapping, save_mapping)
 
-    def with_flags(**arguments: Any) -> None:
-        flags = LogFlags({}, arguments.pop("mapping"), arguments.pop("save_mapping"))
-        flags.add(**{name: arguments.pop(name) for name in _FLAGS if name in arguments})
-        command(**arguments, flags=flags)
 
-    # typer finds the flags in the signature and the annotations, and the help in the docstring.
-    parameters = [item for item in inspect.signature(command).parameters.values() if item.name != "flags"]
-    kind = parameters[0].kind
-    parameters += [inspect.Parameter(name, kind, default=None, annotation=option) for name, option in _FLAGS.items()]
-    with_flags.__name__ = command.__name__
-    with_flags.__doc__ = command.__doc__
-    with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    setattr(with_flags, "__signature__", inspect.Signature(parameters))  # noqa: B010 (pyright refuses to assign it)
-    return with_flags
+# Gives a command the flags for another logger's file. It gets them together, as its argument `flags`.
+with_log_flags = with_flag_groups(FlagGroup(LOG_FLAGS_HEADING, _FLAGS), collect=_collect_log_flags)
+
+
+def log_option(flag: str, metavar: str, help: str) -> Any:
+    """Return an option of one command that is only for other loggers' files."""
+    return typer.Option(flag, metavar=metavar, help=help, rich_help_panel=LOG_FLAGS_HEADING)
 
 
 def parse_zone(name: str) -> str:

@@ -33,6 +33,7 @@ _SECTIONS = {
     "Measure": {
         "run": "Poll the devices, store the heat, send it to InfluxDB",
         "status": "Show the latest values, totals and alarms",
+        "reading": "Record what the billing meter's display shows",
         "accept": "Accept that a device was exchanged or set up anew",
         "finish": "End a campaign: write its archive, and leave the box at 0",
     },
@@ -48,7 +49,7 @@ _SECTIONS = {
     "Look after the data": {
         "backup": "Copy the store, and check the copy",
         "restore": "Rebuild the store from a backup",
-        "correct": "Recompute a period with the present settings",
+        "correct": "Recompute a period or an archive with other settings",
         "resend": "Send stored data to InfluxDB again",
         "settle": "Decide on hours and days for which InfluxDB has other figures",
     },
@@ -74,7 +75,23 @@ def _load_command(name: str) -> Any:
     command = get_group(holder).commands[name]
     for leaf in command.commands.values() if isinstance(command, TyperGroup) else [command]:
         leaf.params.append(_verbose_option())
+        leaf.__class__ = _GroupedHelpCommand
     return command
+
+
+class _GroupedHelpCommand(TyperCommand):
+    """A command whose --help lists the usual options first, and then each group under its heading."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {"Arguments": [], "Options": []}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                usual = "Arguments" if parameter.param_type_name == "argument" else "Options"
+                sections.setdefault(getattr(parameter, "rich_help_panel", None) or usual, []).append(record)
+        for heading, records in sections.items():
+            if records:
+                with formatter.section(heading):
+                    formatter.write_dl(records)
 
 
 def _log_warnings_plainly() -> None:

@@ -38,7 +38,10 @@ StoreArgument = Annotated[
 ]
 StoresArgument = Annotated[
     list[Path] | None,
-    typer.Argument(metavar="[SOURCE...]", help="State directories, backups and archives. Default: the site's store."),
+    typer.Argument(
+        metavar="[SOURCE...]",
+        help="State directories, backups, archives or folders of them. Default: the site's store.",
+    ),
 ]
 InfluxOption = Annotated[bool, typer.Option("--influx", help="Take the site file's bucket, beside any SOURCE.")]
 SitesOption = Annotated[
@@ -59,7 +62,9 @@ FromOption = Annotated[
 ToOption = Annotated[
     str | None, text_option("--to", "TIME", "A bare date or month means its start, so it is left out.")
 ]
-ReportOption = Annotated[Path | None, text_option("--report", "FILE", "Also write a report, as HTML or PDF.")]
+ReportOption = Annotated[
+    Path | None, typer.Option("--output", "-o", "--report", metavar="FILE", help="Also write a report, as HTML or PDF.")
+]
 CapacityOption = Annotated[
     float | None, number_option("--capacity", "KW", "The contracted capacity, for the hours above it.", 0.001, 1e7)
 ]

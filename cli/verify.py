@@ -1,6 +1,5 @@
 """`heatclamp verify`: check an inline heat meter against the heat that was measured beside it."""
 
-import re
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from datetime import datetime
@@ -16,14 +15,13 @@ from ..analysis.reports import (
     MeterCheckResult,
     MeterDisplay,
     MeterRegisters,
-    RegisterSeries,
+    TypedReadings,
     format_measured_energy,
     verdict_sentences,
 )
 from ..common.errors import InputError
 from ..common.files import check_document_path
-from ..config import Site, Window, parse_time_ms, parse_window, to_epoch_ms
-from ..devices.units import UNITS, unit_name
+from ..config import Site, Window, parse_window, to_epoch_ms
 from ..storage.archives import is_archive
 from ..storage.ledger import SettingsBasis, SettingsChange, find_settings_change
 from . import recordings
@@ -38,8 +36,9 @@ from .common import (
     make_table,
     print_json,
 )
-from .log_flags import LogFlags, with_log_flags
+from .log_flags import LogFlags, log_option, with_log_flags
 from .parsers import number_option
+from .verify_inputs import billing_meter, parse_readings, recorded_readings
 
 
 @with_log_flags
@@ -47,30 +46,34 @@ def verify(
     sources: recordings.OptionalSourcesArgument = None,
     config: OptionalSiteOption = None,
     point: PointOption = None,
-    reference: Annotated[str | None, typer.Option(metavar="COL", help="The log's column with the register.")] = None,
+    reference: Annotated[str | None, log_option("--reference", "COL", "The log's column with the register.")] = None,
     reading: Annotated[
         list[str] | None, typer.Option(metavar="TIME=VALUE", help="A reading of the register; give two or more.")
     ] = None,
     reference_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="kWh, MWh, GJ, Wh, MJ or Gcal.")] = None,
-    reference_volume: Annotated[str | None, typer.Option(metavar="COL", help="The log's volume register.")] = None,
-    reference_volume_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="m3 or l.")] = None,
+    reference_volume: Annotated[
+        str | None, log_option("--reference-volume", "COL", "The log's volume register.")
+    ] = None,
+    reference_volume_unit: Annotated[str | None, log_option("--reference-volume-unit", "UNIT", "m3 or l.")] = None,
     resolution: Annotated[
         float | None, number_option("--resolution", "KWH", "The register's step. Default: from its digits.", 0, 1e9)
     ] = None,
     qp: Annotated[float | None, number_option("--qp", "M3H", "The meter's permanent flow q_p.", 0.001, 1e6)] = None,
     accuracy_class: Annotated[
-        int, typer.Option("--class", min=1, max=3, metavar="1|2|3", help="The meter's class.")
-    ] = 2,
+        int | None, typer.Option("--class", min=1, max=3, metavar="1|2|3", help="The meter's class. Default: 2.")
+    ] = None,
     is_in_service: Annotated[
-        bool, typer.Option("--in-service", help="Double the limits, as for a meter in use.")
-    ] = False,
+        bool | None, typer.Option("--in-service/--new", help="Double the limits, as for a meter in use, or not.")
+    ] = None,
     kind: Annotated[
         Literal["heat", "cooling"] | None,
         typer.Option(
             "--counts", case_sensitive=False, help="What the register counts. Default: whichever there is more of."
         ),
     ] = None,
-    min_delta_t: Annotated[float, number_option("--min-delta-t", "K", "The meter's smallest Δt.", 0.1, 100)] = 3,
+    min_delta_t: Annotated[
+        float | None, number_option("--min-delta-t", "K", "The meter's smallest Δt. Default: 3.", 0.1, 100)
+    ] = None,
     is_other_meter: Annotated[
         bool, typer.Option("--other-meter", help="It is not the meter that the point was calibrated against.")
     ] = False,
@@ -78,7 +81,10 @@ def verify(
     start: recordings.FromOption = None,
     end: recordings.ToOption = None,
     report: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Also write a protocol to sign, as HTML or PDF.")
+        Path | None,
+        typer.Option(
+            "--output", "-o", "--report", metavar="FILE", help="Also write a protocol to sign, as HTML or PDF."
+        ),
     ] = None,
     customer: Annotated[
         Path | None,
@@ -94,10 +100,10 @@ def verify(
 ) -> None:
     """Check an inline heat meter against our heat, by the limits of EN 1434.
 
-    Its register comes from a column of the log, from readings typed in, or from the point's reference channel.
+    Its register comes from `heatclamp reading`, from the point's reference channel, from --reading, or from a log.
+    Its plate comes from the flags, or else from the point's billing_meter.
 
-    Example: heatclamp verify -c site.toml --reading '2026-01-15 08:00=1203.41' --reading '2026-01-22 08:00=1251.07'
-    --reference-unit MWh --qp 15
+    Example: heatclamp verify dairy.zip -o protocol.html
     """
     flags.add(reference=reference, reference_unit=reference_unit)
     flags.add(reference_volume=reference_volume, reference_volume_unit=reference_volume_unit)
@@ -111,25 +117,17 @@ def verify(
     paths = sources or ([site.state_dir] if site else [])
     with closing(flags.open(paths, site, point, report, as_recorded=True)) as recording:
         document = report and recordings.prepare_document(report, recording, language, customer)
-        typed_readings, typed_display = (
-            _parse_readings(reading, reference_unit, recording.timezone) if reading else (None, None)
-        )
-        if typed_readings:
-            window = Window(typed_readings[0][0][0], typed_readings[0][-1][0])
+        window = parse_window(period, start, end, recording.timezone)
+        plate_flags = {"qp_m3h": qp, "accuracy_class": accuracy_class, "in_service": is_in_service}
+        plate = billing_meter(recording, site, point, plate_flags | {"min_delta_t_k": min_delta_t})
+        if reading:
+            typed = parse_readings(reading, reference_unit or plate.display_unit, recording.timezone)
         else:
-            window = parse_window(period, start, end, recording.timezone)
-        nameplate = reports.Nameplate(qp, accuracy_class, is_in_service, is_other_meter)
+            typed = recorded_readings(recording, point, window, sites)
+        window = typed.window if typed else window
+        nameplate = reports.Nameplate(plate.qp_m3h, plate.accuracy_class, plate.in_service, is_other_meter)
         request = _Request(
-            point,
-            window,
-            sites,
-            typed_readings,
-            typed_display,
-            reference_unit,
-            resolution,
-            min_delta_t,
-            kind,
-            nameplate,
+            point, window, sites, typed, reference_unit, resolution, plate.min_delta_t_k, kind, nameplate
         )
         replayed = _replay(recording, request)
         _refuse_other_sites_settings(recording, replayed.outcome, site)
@@ -158,8 +156,7 @@ class _Request(NamedTuple):
     point: str | None
     window: Window
     sites: list[str] | None
-    typed_readings: RegisterSeries | None
-    typed_display: MeterDisplay | None
+    typed_readings: TypedReadings | None
     reference_unit: str | None
     resolution_kwh: float | None
     min_delta_t_k: float
@@ -196,13 +193,15 @@ def _replay(recording: Recording, request: _Request) -> _Replayed:
     recordings.require_samples(recording, [outcome])
     if not recording.basis.is_recomputed and outcome.matches_stored is False:
         recording.warnings.append("the raw data does not give the stored totals")
-    if typed_readings and 2 <= len(registers.boundary_readings) < len(typed_readings[0]):
+    if typed_readings and 2 <= len(registers.boundary_readings) < len(typed_readings.energy[0]):
         recording.warnings.append("readings that lie outside the recording are left out")
     kind = observers.load.kind
     registers = reports.unwrap_registers(registers.for_kind(kind), kind)
     if request.resolution_kwh is not None:
         registers = registers._replace(step_kwh=request.resolution_kwh)
-    display = request.typed_display or reports.meter_display(recording, outcome.track.name, request.reference_unit)
+    if typed_readings:
+        return _Replayed(outcome, registers, observers, typed_readings.display)
+    display = reports.meter_display(recording, outcome.track.name, request.reference_unit)
     return _Replayed(outcome, registers, observers, display)
 
 
@@ -285,32 +284,6 @@ def _print_result(
     for line in assumed["assumed"]:
         echo(f"Without the estimate for its gaps, {line}." if check.estimated_kwh else f"{line}.")
     recordings.print_scope(scope, [warning for warning in warnings if warning not in verdict])
-
-
-def _parse_readings(readings: list[str], unit: str | None, zone: str) -> tuple[RegisterSeries, MeterDisplay]:
-    """Parse --reading into times and kWh in order, with the step and the display that the digits suggest."""
-    name = unit_name(unit or "")
-    if not name or UNITS[name].quantity != "energy":
-        raise InputError("--reading needs the register's unit; give --reference-unit kWh, MWh or GJ")
-    kwh_by_time: dict[int, float] = {}
-    places = 0
-    for reading in readings:
-        # A comma before exactly three digits is refused, since it could also separate thousands.
-        match = re.fullmatch(r"(.+)=\s*([0-9]{1,15})(?:(?:\.|,(?![0-9]{3}\s*$))([0-9]{1,9}))?\s*", reading)
-        if not match:
-            raise InputError(f"--reading: cannot read {reading}; write it as '2026-01-15 08:00=1203.41'")
-        time_text, whole, fraction = match.groups()
-        has_time_of_day = re.search(r"(?i)\S[ T]+\d|^\s*(now|jetzt)\s*$", time_text)
-        if not has_time_of_day:
-            value_text = reading.rpartition("=")[2]
-            remedy = f"add the time at which it was read, as in '{time_text.strip()} 08:00={value_text}'"
-            raise InputError(f"--reading: {time_text} has no time of day, and a day's heat hangs on that; {remedy}")
-        time_ms = parse_time_ms("--reading", time_text, zone)
-        kwh_by_time[time_ms] = float(f"{whole}.{fraction or 0}") * UNITS[name].scale
-        places = max(places, len(fraction or ""))
-    if len(kwh_by_time) < 2:
-        raise InputError("--reading: give two, at different times")
-    return (sorted(kwh_by_time.items()), UNITS[name].scale / 10**places), MeterDisplay(name, places)
 
 
 def _print_table(check: MeterCheckResult, display: MeterDisplay, zone: str) -> None:

@@ -19,6 +19,7 @@ import numpy as np
 from ..common.errors import InputError
 from ..common.systemd import SANDBOX_REMEDY, is_blocked_by_sandbox
 from ..config import NotifySettings, PointSetup, Records, Site, is_daemon_running, to_datetime
+from ..config.alarm_kinds import LEFTOVER_KEYS
 from ..config.state_directory import ownership_problem
 from ..daemon.acquisition import BusSet
 from ..daemon.clock import Clock
@@ -48,6 +49,7 @@ from ..models.rounding import format_with_u95
 from ..models.screening.liveness import is_hot_and_apart
 from ..models.screening.plausibility import sound_speed_deviation_percent
 from ..storage.accounting import describe_identity_change, read_known_devices, update_identity
+from ..storage.archives import find_leftovers
 from ..storage.store import estimate_space, file_swap, read_store, upgrade_space_shortage
 
 _NO_ANSWER_FAULTS = (Fault.NO_REPLY, Fault.BAD_REPLY)
@@ -108,6 +110,8 @@ async def check_site(site: Site, sends_test: bool = False) -> Checkup:
             reading = survey.readings[setup.reference[0]]
             if not reading.error:
                 checkup.add_results("point", inspect_reference(setup, reading))
+    for point, leftovers in find_leftovers(site).items():
+        checkup.add("warning", f"point {point}", f"{leftovers}. {LEFTOVER_KEYS.remedy}")
     _check_state_dir(checkup, site)
     _check_clock(checkup, site)
     if site.influx is None:

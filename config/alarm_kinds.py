@@ -46,6 +46,15 @@ BUS_OVERLOAD = _register(
 CALIBRATION_OVERDUE = _register(
     AlarmKind("overdue", "A calibration is overdue", "Recalibrate it", "point", logging.WARNING)
 )
+LEFTOVER_KEYS = _register(
+    AlarmKind(
+        "leftovers",
+        "The site file still has keys from another site or pipe",
+        "Start the campaign with `heatclamp init --kit`, or remove them. If they hold here too, run `heatclamp accept`",
+        "point",
+        logging.WARNING,
+    )
+)
 REFERENCE_METER = _register(
     AlarmKind(
         "reference", "Its reference meter answers, but gives no energy", "Check the channel", "point", logging.WARNING

@@ -24,6 +24,7 @@ from ..models.uncertainty.flow_terms import (
     CAUTIOUS_ZERO_M_S,
 )
 from ..models.uncertainty.pair_terms import CAUTIOUS_TOLERANCE
+from .key_paths import GUESS_REMARK
 from .settings import canonical_zone_name
 
 IMMERSED = "immersed"  # the answer for the mounting if the sensors are in the water
@@ -160,7 +161,7 @@ unit = {answers.temperature_unit}
         if (value := getattr(cautious, key)) is None:
             return ""
         text = toml_string(value) if isinstance(value, str) else f"{value:g}"
-        return f"{key} = {text}  # {meaning}{'; a cautious guess' if getattr(answers, key) is None else ''}"
+        return f"{key} = {text}  # {meaning}{GUESS_REMARK if getattr(answers, key) is None else ''}"
 
     interval = "interval_s = 1"
     if needs_long_interval(meter, module):

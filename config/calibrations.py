@@ -8,16 +8,26 @@ from .setup import PointSetup
 
 
 class CalibrationStatus(NamedTuple):
-    """One instrument's calibration, with the keys that it has in JSON."""
+    """One instrument's identity and calibration, with the keys that it has in JSON."""
 
     item: str  # such as "supply sensor", or DEVICE.CHANNEL of an analog input
     certificate: str | None
     due: str | None
     overdue: bool
+    serial: str | None = None
+
+    @property
+    def identity(self) -> tuple[str | None, ...]:
+        """What tells this instrument and calibration from any other of a point."""
+        return self.item, self.serial, self.certificate
 
     def __str__(self) -> str:
         number = f" {self.certificate}" if self.certificate else ""
         subject = f"the {self.item}'s calibration{number}"
+        if self.serial and not (self.certificate or self.due):
+            return f"the {self.item} {self.serial} has no calibration on record"
+        if self.serial:
+            subject += f" (serial number {self.serial})"
         if not self.due:
             return f"{subject} has no due date"
         if self.overdue:
@@ -26,15 +36,17 @@ class CalibrationStatus(NamedTuple):
 
 
 def calibration_statuses(setup: PointSetup, time_ms: int) -> list[CalibrationStatus]:
-    """Return the status at this time of each of a point's instruments that has a certificate or a due date."""
+    """Return the status at this time of a point's instruments with a serial, a certificate or a due date."""
     point = setup.settings
     items = {"supply sensor": point.supply_sensor, "return sensor": point.return_sensor, "flow meter": point.flow_meter}
     analog = ((f"{device}.{name}", setup.profiles[device].analog.get(name)) for device, name in setup.sources.values())
     statuses = []
     for name, item in (*items.items(), *analog):
-        if item and (item.certificate or item.due):
+        if item and (item.serial or item.certificate or item.due):
             due = str(item.due) if item.due else None
-            statuses.append(CalibrationStatus(name, item.certificate, due, is_overdue(due, time_ms, setup.zone)))
+            statuses.append(
+                CalibrationStatus(name, item.certificate, due, is_overdue(due, time_ms, setup.zone), item.serial)
+            )
     return statuses
 
 

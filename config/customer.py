@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, ValidationError, model_validator
 
+from ..common.key_scope import CustomerIdentity
 from ..common.toml_files import TomlTable, explain_validation_error, read_toml
 
 _Text = Annotated[str | int, AfterValidator(str)]  # a serial number is often written without quotes
@@ -13,14 +14,14 @@ _Text = Annotated[str | int, AfterValidator(str)]  # a serial number is often wr
 class CustomerDetails(TomlTable):
     """The names and addresses at the head of a document."""
 
-    name: _Text = ""
-    address: _Text = ""
+    name: CustomerIdentity[_Text] = ""
+    address: CustomerIdentity[_Text] = ""
     place: _Text = ""  # where on the premises
     operator: _Text = ""  # who hands the document over
     # Only in the protocol of a meter check.
-    number: _Text = ""
+    number: CustomerIdentity[_Text] = ""
     meter: _Text = ""
-    serial: _Text = ""
+    serial: CustomerIdentity[_Text] = ""
     tester: _Text = ""
     equipment: _Text = ""
 

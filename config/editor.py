@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import reduce
 from typing import Any
 
 import tomlkit
@@ -14,9 +13,9 @@ from ..devices.profile import BATTERY_INTERVAL_S, MIN_BATTERY_INTERVAL_S, Profil
 from ..models.instruments.surface import MEASURED_CONTACT_KEYS
 from ..models.materials.steel_tube import WALL_TOLERANCE_SHARE
 from .answers import IMMERSED, Answers, choose_channels, needs_long_interval
+from .key_paths import KeyPath, set_key, table_at
 from .site import Site
 
-KeyPath = tuple[str, ...]  # of a key or a table, from the top of the file
 _SURFACE_TABLES = ("surface", "supply_surface", "return_surface")
 _SURFACE_FIELDS = ("ambient_c", "insulation_mm", "mounting")
 _PIPE_TOLERANCES = ("wall_tolerance_mm", "diameter_tolerance_mm")
@@ -38,7 +37,7 @@ class SiteEditor:
         self._meter = kit.flow_channel.rpartition(".")[0]
         thermometer = kit.supply_channel.rpartition(".")[0]
         self._has_module = thermometer != self._meter
-        self._module = thermometer if self._has_module else _unused_name("temperatures", site.devices)
+        self._module = thermometer if self._has_module else unused_name("temperatures", site.devices)
         self._bus = site.devices[self._meter].bus
         self._has_own_framing = site.devices[self._meter].framing is not None
         self._surfaces = [name for name in _SURFACE_TABLES if name in document["points"][point]] or ["surface"]
@@ -54,7 +53,7 @@ class SiteEditor:
             meter: ("profile", "unit", "order"),
             point: ("straight_run_d", "flow_sensor_in"),
             (*point, "pipe"): ("outer_diameter_mm", "wall_mm", "material", "inside", *_PIPE_TOLERANCES),
-            (*point, "flow_meter"): ("accuracy_percent", "damping_s"),
+            (*point, "flow_meter"): ("accuracy_percent", "damping_s", "zero_stability_m_s"),
             ("influx",): ("api", "org", "bucket"),
         }
         return {field: [(*table, field)] for table, fields in by_table.items() for field in fields} | {
@@ -91,7 +90,7 @@ class SiteEditor:
         if self._has_module:
             values["temperature_unit"] = site.devices[self._module].unit
         for field, (keys, *_) in self._key_paths().items():
-            if field not in values and (value := _table_at(document, keys[:-1]).get(keys[-1])) is not None:
+            if field not in values and (value := table_at(document, keys[:-1]).get(keys[-1])) is not None:
                 values[field] = value
         return Answers(**values)
 
@@ -108,16 +107,21 @@ class SiteEditor:
         answers = self._with_guesses_renewed(answers)
         cautious = answers.with_cautious_premises()
         needless = self._needless_tables(answers)
+        gets_first_pipe = answers.outer_diameter_mm and not self._settings.flow_pipe
         for field, paths in self._key_paths().items():
             for *table, key in (keys for keys in paths if keys[:-1] not in needless):
                 # A key left out means the best case, so a new table of these kinds gets all its keys.
-                is_new_table = not _table_at(before, tuple(table))
-                if is_new_table and table[-1] in ("pipe", "surface", "influx", self._module):
-                    _set_key(document, table, key, getattr(cautious, field))
+                is_new_table = not table_at(before, tuple(table))
+                is_premise_of_pipe = gets_first_pipe and field in ("straight_run_d", "zero_stability_m_s")
+                if is_premise_of_pipe or (is_new_table and table[-1] in ("pipe", "surface", "influx", self._module)):
+                    set_key(document, (*table, key), getattr(cautious, field))
                 elif getattr(answers, field) != getattr(self.current_answers, field):
-                    _set_key(document, table, key, getattr(answers if field == "damping_s" else cautious, field))
+                    set_key(document, (*table, key), getattr(answers if field == "damping_s" else cautious, field))
                     for outdated in _OUTDATED_KEYS.get(field, ()):
-                        _set_key(document, table, outdated, None)
+                        set_key(document, (*table, outdated), None)
+        if answers.contact_percent is not None and gets_first_pipe:
+            set_key(document, ("points", self._point, "surface", "contact_percent"), answers.contact_percent)
+            set_key(document, ("points", self._point, "surface", "mounting"), answers.mounting)
         if answers.mounting == IMMERSED:
             for name in _SURFACE_TABLES:
                 point.pop(name, None)
@@ -206,31 +210,9 @@ class SiteEditor:
         return text
 
 
-def _unused_name(name: str, taken: Mapping[str, object]) -> str:
-    return name if name not in taken else _unused_name(f"{name}_", taken)
-
-
-def _table_at(document: Mapping[str, Any], keys: KeyPath) -> Mapping[str, Any]:
-    """Return the table at a path, or an empty one."""
-    for key in keys:
-        document = document.get(key, {})
-    return document
-
-
-def _set_key(document: Any, table: list[str], key: str, value: object) -> None:
-    """Set a key, and create any tables above it that are missing. None removes the key."""
-    if value is None and key not in _table_at(document, tuple(table)):
-        return
-    for depth, name in enumerate(table):
-        if name not in document:
-            # In one step: where a table's parts lie apart in the file, tomlkit loses what is put into it afterwards.
-            document[name] = reduce(lambda inner, outer: {outer: inner}, reversed(table[depth + 1 :]), {key: value})
-            return
-        document = document[name]
-    if value is None:
-        del document[key]
-    else:
-        document[key] = value
+def unused_name(name: str, taken: Mapping[str, object]) -> str:
+    """Return the name, with as many underscores behind it as make it a new one."""
+    return name if name not in taken else unused_name(f"{name}_", taken)
 
 
 def _swap_sensors(point: Any) -> None:

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from pydantic import AfterValidator, Field, field_validator, model_validator
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
+from ..common.key_scope import BoxKey, CustomerKey, KitKey, MountingKey
 from ..common.toml_files import TomlTable, suggest_choices
 from ..devices.link import BusSettings, DeviceAccess
 from ..devices.profile import AnalogChannel, ByteOrder
@@ -15,6 +16,7 @@ from ..models import Installation
 from ..models.operation.figures import Contract
 from ..models.operation.limits import Limits
 from ..models.spec import CHANGES_NO_FIGURE
+from .billing_meter import BillingMeter
 from .customer import CustomerSettings
 from .outputs import InfluxSettings, ModbusServerSettings, MqttSettings, NotifySettings, WebSettings
 
@@ -52,13 +54,13 @@ Name = Annotated[str, AfterValidator(validate_name)]
 class GeneralSettings(TomlTable):
     """The table [site]: the site's name, its time zone, and how its store is kept."""
 
-    name: Name
-    state_dir: Path = Path("state")
-    timezone: Annotated[str, AfterValidator(canonical_zone_name)] = "UTC"  # where days begin
-    commit_interval_s: float = Field(default=5.0, ge=0.05, le=3600)
-    keep_days: float = Field(default=400.0, gt=0, le=1e5)  # of raw samples
-    max_store_mib: float = Field(default=4096.0, ge=1, le=1e9)
-    trust_clock: bool = False  # follow it at once, even when it steps or is behind the store
+    name: CustomerKey[Name]
+    state_dir: BoxKey[Path] = Path("state")
+    timezone: BoxKey[Annotated[str, AfterValidator(canonical_zone_name)]] = "UTC"  # where days begin
+    commit_interval_s: BoxKey[float] = Field(default=5.0, ge=0.05, le=3600)
+    keep_days: BoxKey[float] = Field(default=400.0, gt=0, le=1e5)  # of raw samples
+    max_store_mib: BoxKey[float] = Field(default=4096.0, ge=1, le=1e9)
+    trust_clock: BoxKey[bool] = False  # follow it at once, even when it steps or is behind the store
 
     @property
     def zone(self) -> ZoneInfo:
@@ -75,7 +77,7 @@ class DeviceSettings(DeviceAccess):
     order: ByteOrder | None = None  # these three override the profile's
     function: Literal[3, 4] | None = None
     max_registers: int | None = Field(default=None, ge=4, le=125)
-    analog: dict[str, AnalogChannel] = Field(default_factory=dict)
+    analog: KitKey[dict[str, AnalogChannel]] = Field(default_factory=dict)
     # By channel, keys that override the profile's. A new name adds a channel.
     channels: dict[str, dict[str, Any]] = Field(default_factory=dict, max_length=100)
     mains_powered: bool = False  # an M-Bus or KMP meter that may be read as often as one likes
@@ -87,25 +89,32 @@ class DeviceSettings(DeviceAccess):
 class PointSettings(Installation):
     """A table [points.NAME]: an installation, and the channels that measure it, each as DEVICE.CHANNEL."""
 
-    interval_s: Annotated[float, CHANGES_NO_FIGURE] = Field(default=1.0, ge=0.02, le=3600)
-    flow: str
-    supply: str
-    return_: str = Field(alias="return")
+    interval_s: BoxKey[Annotated[float, CHANGES_NO_FIGURE]] = Field(default=1.0, ge=0.02, le=3600)
+    flow: BoxKey[str]
+    supply: BoxKey[str]
+    return_: BoxKey[str] = Field(alias="return")
     # By default, those that the profile lists with the flow; false for none.
-    sound_speed: Annotated[str | Literal[False] | None, CHANGES_NO_FIGURE] = None
-    counter: str | Literal[False] | None = None
-    supply_check: Annotated[str | None, CHANGES_NO_FIGURE] = None  # second sensors, to notice drift
-    return_check: Annotated[str | None, CHANGES_NO_FIGURE] = None
-    outdoor: Annotated[str | None, CHANGES_NO_FIGURE] = None  # the outdoor temperature, for the heat signature
-    contract: Annotated[Contract | None, CHANGES_NO_FIGURE] = None
-    limits: Annotated[Limits | None, CHANGES_NO_FIGURE] = None
+    sound_speed: BoxKey[Annotated[str | Literal[False] | None, CHANGES_NO_FIGURE]] = None
+    counter: BoxKey[str | Literal[False] | None] = None
+    supply_check: BoxKey[Annotated[str | None, CHANGES_NO_FIGURE]] = None  # second sensors, to notice drift
+    return_check: BoxKey[Annotated[str | None, CHANGES_NO_FIGURE]] = None
+    outdoor: BoxKey[Annotated[str | None, CHANGES_NO_FIGURE]] = None  # the outdoor temperature, for the heat signature
+    contract: CustomerKey[Annotated[Contract | None, CHANGES_NO_FIGURE]] = None
+    limits: CustomerKey[Annotated[Limits | None, CHANGES_NO_FIGURE]] = None
     # The point's unit on heatclamp's own Modbus server.
-    modbus_unit: Annotated[int | None, CHANGES_NO_FIGURE] = Field(default=None, ge=1, le=247)
-    reference: Annotated[str | None, CHANGES_NO_FIGURE] = None  # an inline meter's energy, for `verify`
-    reference_volume: Annotated[str | None, CHANGES_NO_FIGURE] = None  # and its volume
-    reference_interval_s: Annotated[float, CHANGES_NO_FIGURE] = Field(default=900.0, ge=0.1, le=86_400)
-    renamed_from: Annotated[Name | None, CHANGES_NO_FIGURE] = None  # the point whose totals this one carries on
-    max_skew_s: Annotated[float, CHANGES_NO_FIGURE] = Field(default=2.0, gt=0)  # between the readings of one sample
+    modbus_unit: BoxKey[Annotated[int | None, CHANGES_NO_FIGURE]] = Field(default=None, ge=1, le=247)
+    reference: CustomerKey[Annotated[str | None, CHANGES_NO_FIGURE]] = None  # an inline meter's energy, for `verify`
+    reference_volume: CustomerKey[Annotated[str | None, CHANGES_NO_FIGURE]] = None  # and its volume
+    billing_meter: CustomerKey[Annotated[BillingMeter | None, CHANGES_NO_FIGURE]] = (
+        None  # its plate, whether it is logged or not
+    )
+    reference_interval_s: CustomerKey[Annotated[float, CHANGES_NO_FIGURE]] = Field(default=900.0, ge=0.1, le=86_400)
+    renamed_from: MountingKey[Annotated[Name | None, CHANGES_NO_FIGURE]] = (
+        None  # the point whose totals this one carries on
+    )
+    max_skew_s: BoxKey[Annotated[float, CHANGES_NO_FIGURE]] = Field(
+        default=2.0, gt=0
+    )  # between the readings of one sample
 
     @model_validator(mode="before")
     @classmethod
@@ -157,16 +166,16 @@ class SiteFile(BaseSettings):
     model_config = SettingsConfigDict(env_prefix="HEATCLAMP_", env_nested_delimiter="__", frozen=True)
 
     site: GeneralSettings
-    customer: CustomerSettings = CustomerSettings()
-    influx: InfluxSettings | None = None
-    web: WebSettings | None = None
-    modbus_server: ModbusServerSettings | None = None
-    mqtt: MqttSettings | None = None
-    notify: NotifySettings | None = None
-    buses: dict[Name, BusSettings] = Field(max_length=MAX_POINTS)
-    devices: dict[Name, DeviceSettings] = Field(max_length=4 * MAX_POINTS)
+    customer: CustomerKey[CustomerSettings] = CustomerSettings()
+    influx: BoxKey[InfluxSettings | None] = None
+    web: BoxKey[WebSettings | None] = None
+    modbus_server: BoxKey[ModbusServerSettings | None] = None
+    mqtt: BoxKey[MqttSettings | None] = None
+    notify: BoxKey[NotifySettings | None] = None
+    buses: BoxKey[dict[Name, BusSettings]] = Field(max_length=MAX_POINTS)
+    devices: BoxKey[dict[Name, DeviceSettings]] = Field(max_length=4 * MAX_POINTS)
     points: dict[Name, PointSettings] = Field(min_length=1, max_length=MAX_POINTS)
-    balances: dict[Name, BalanceSettings] = Field(default_factory=dict, max_length=100)
+    balances: CustomerKey[dict[Name, BalanceSettings]] = Field(default_factory=dict, max_length=100)
 
     @classmethod
     def settings_customise_sources(

@@ -136,7 +136,7 @@ class Site:
             is_flow_meter = next(iter(setup.fields)) == device
             if is_flow_meter:
                 meter, pipe = setup.settings.flow_meter, setup.settings.flow_pipe
-                stated[""][name] = str(meter.certificate)
+                stated[""][name] = " ".join(filter(None, (str(meter.certificate), meter.serial)))
                 if key := setup.bore_channel:
                     stated.setdefault(key, {})[name] = f"{pipe and pipe.bore_m} {meter.inner_diameter_mm}"
         return stated
@@ -177,7 +177,7 @@ def names_in_site_file(document: Document) -> Iterator[str]:
 
 def build_site(document: dict[str, Any], path: Path, for_daemon: bool = False) -> Site:
     """Check a parsed TOML document as `load_site` does, as if it stood in the file at `path`."""
-    file = _validate(path, document)
+    file = validate_site_file(path, document)
     try:
         _check_addresses(file)
         _check_renames(file)
@@ -224,11 +224,11 @@ def read_site_without_secrets(path: Path) -> dict[str, Any]:
             return {key: strip_secrets(inner) for key, inner in value.items() if not isinstance(inner, SecretStr)}
         return str(value) if isinstance(value, Path) else value
 
-    file = _validate(path, read_toml(path))
+    file = validate_site_file(path, read_toml(path))
     return strip_secrets(file.model_dump(by_alias=True, exclude_unset=True, exclude_none=True))
 
 
-def _validate(path: Path, document: dict[str, Any]) -> SiteFile:
+def validate_site_file(path: Path, document: dict[str, Any]) -> SiteFile:
     """Check each table against its schema, with the environment's overrides applied."""
     for key in document:  # checked here, since BaseSettings takes some keywords as its own options
         if key not in SiteFile.model_fields:

@@ -17,6 +17,10 @@ from typing import NamedTuple
 from ..common.errors import Failure, InputError
 from ..common.systemd import SANDBOX_REMEDY, is_sandboxed
 
+_RELOAD_REQUEST_FILE = "reload"
+RELOAD_POLL_S = 1.0
+_RELOAD_WAIT_S = 10.0
+
 
 def ownership_problem(state_dir: Path) -> str | None:
     """Return cause and remedy if the daemon cannot write to the store, as when root has copied it into place.
@@ -118,3 +122,33 @@ def is_daemon_running(state_dir: Path) -> bool:
             return not _try_lock(descriptor, fcntl.LOCK_SH)
     except OSError:
         return False
+
+
+def request_reload(state_dir: Path) -> bool:
+    """Ask the running daemon to read its site file again, and return whether it has done so in time.
+
+    The request is a file. Unlike a signal, that needs no process id, and cannot reach a command that holds the lock.
+    """
+    request = state_dir / _RELOAD_REQUEST_FILE
+    try:
+        request.touch()
+        deadline_s = time.monotonic() + _RELOAD_WAIT_S
+        while request.exists() and time.monotonic() < deadline_s:
+            time.sleep(0.05)
+        request.unlink()
+    except FileNotFoundError:
+        return True
+    except OSError:
+        pass
+    return False
+
+
+def is_reload_requested(state_dir: Path) -> bool:
+    """Return whether a command is waiting for the daemon to reload."""
+    return os.path.exists(state_dir / _RELOAD_REQUEST_FILE)  # noqa: PTH110 (never raises)
+
+
+def confirm_reload(state_dir: Path) -> None:
+    """Tell a command that is waiting for a reload that it is done."""
+    with suppress(OSError):
+        (state_dir / _RELOAD_REQUEST_FILE).unlink()

@@ -18,8 +18,9 @@ from ..common.errors import Failure, InputError
 from ..common.log import log, log_causes
 from ..common.systemd import feed_watchdog, notify, report_progress
 from ..config import OutputSettings, Site, load_site, lock_state_dir
-from ..config.alarm_kinds import DEVICE, SITE_FILE, STORE
-from ..config.state_directory import ownership_problem
+from ..config.alarm_kinds import DEVICE, LEFTOVER_KEYS, SITE_FILE, STORE
+from ..config.state_directory import RELOAD_POLL_S, confirm_reload, is_reload_requested, ownership_problem
+from ..storage.archives import find_leftovers
 from ..storage.recovery import StoreConnections
 from ..storage.store import STORE_FILE, UpgradeSpaceError, is_upgrade_due
 from .acquisition import Acquisition, PollStats
@@ -115,7 +116,8 @@ class Daemon:
     async def _serve(self) -> None:
         """Poll and commit until the order to stop. Each reload starts the polling anew, while the commits go on."""
         async with asyncio.TaskGroup() as tasks:
-            background_tasks = [tasks.create_task(self._commit_periodically()), tasks.create_task(feed_watchdog())]
+            background_work = self._commit_periodically(), self._watch_for_reload_requests(), feed_watchdog()
+            background_tasks = [tasks.create_task(work) for work in background_work]
             while True:
                 self._acquisition = Acquisition(
                     self.site, self._clock, self._recorder, self.alarms, self.poll_stats, self._acquisition
@@ -125,6 +127,7 @@ class Daemon:
                 names = ", ".join(self.site.points) if count <= _MAX_POINTS_NAMED else f"{count} points"
                 log.info("%s: metering %s into %s", self.site.general.name, names, self.site.state_dir)
                 notify("READY=1")
+                tasks.create_task(self._warn_of_leftovers(self.site))
                 site = await self._wait_for_reload()
                 polling.cancel()
                 await asyncio.wait([polling])  # it must let go of its ports first
@@ -132,8 +135,31 @@ class Daemon:
                     break
                 self._switch_to(site)
                 tasks.create_task(self._update_outputs())
+                if is_reload_requested(site.state_dir):
+                    tasks.create_task(self._confirm_reload())
             for task in background_tasks:
                 task.cancel()
+
+    async def _watch_for_reload_requests(self) -> None:
+        """Reload while a command's request for that lies in the state directory."""
+        while True:
+            await asyncio.sleep(RELOAD_POLL_S)
+            if self._commands.empty() and is_reload_requested(self.site.state_dir):
+                self.reload()
+
+    async def _confirm_reload(self) -> None:
+        """Store the samples of the old settings, which a correction may want next, and then answer the request."""
+        await self._write(self._recorder.commit)
+        confirm_reload(self.site.state_dir)
+
+    async def _warn_of_leftovers(self, site: Site) -> None:
+        """Raise an alarm for each point that still has keys from another site or pipe, and clear the others."""
+        leftovers = await asyncio.to_thread(find_leftovers, site)
+        for point in site.points if site is self.site else ():
+            if point in leftovers:
+                self.alarms.raise_alarm(LEFTOVER_KEYS, str(leftovers[point]), subject=point)
+            else:
+                self.alarms.clear(LEFTOVER_KEYS, point)
 
     async def _wait_for_reload(self) -> Site | None:
         """Wait for a reload with a valid site file, and return its site. Return None at the order to stop."""

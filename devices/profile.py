@@ -157,6 +157,7 @@ class AnalogChannel(BaseChannel):
     signal: Annotated[str, AfterValidator(signal_name)]
     range: tuple[float, float]  # in `unit`, at the low and the high end of the signal
     curve: tuple[tuple[float, float], ...] = ()  # pairs of indicated value and the error there, in `unit`
+    serial: Annotated[str | None, NOT_FOR_DECODING] = None
     certificate: Annotated[str | None, NOT_FOR_DECODING] = None
     due: Annotated[date | None, NOT_FOR_DECODING] = None
 

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
+from ..common.key_scope import BoxKey, MountingKey, MountingResult
 from .instruments.flow import FlowMeter
 from .instruments.in_place import InPlace
 from .instruments.pt100 import Sensor
@@ -20,17 +21,19 @@ from .stated_terms import Budget
 class Checks(Spec):
     """The thresholds of the plausibility flags. All defaults are our assumptions."""
 
-    sound_speed_percent: float = Field(default=2.0, gt=0, le=100)
-    sound_speed_baseline_percent: float | None = Field(default=None, ge=-50, le=50)  # deviation at commissioning
-    fast_change_k_min: float = Field(default=3.0, gt=0)
-    frozen_after_s: float | None = Field(default=None, gt=0)  # 900 s, or five times max_gap_s if that is longer
-    frozen_voids: bool | None = None  # the daemon turns it on for flow channels so fine that they always waver
+    sound_speed_percent: BoxKey[float] = Field(default=2.0, gt=0, le=100)
+    sound_speed_baseline_percent: MountingResult[float | None] = Field(
+        default=None, ge=-50, le=50
+    )  # deviation at commissioning
+    fast_change_k_min: BoxKey[float] = Field(default=3.0, gt=0)
+    frozen_after_s: BoxKey[float | None] = Field(default=None, gt=0)  # 900 s, or five times max_gap_s if that is longer
+    frozen_voids: BoxKey[bool | None] = None  # the daemon turns it on for flow channels so fine that they always waver
     # The steps of the flow meter's own registers, which the daemon fills in.
-    register_step_m3: float | None = Field(default=None, ge=0)
-    register_step_kwh: float | None = Field(default=None, ge=0)
-    drift_k: float = Field(default=0.5, gt=0)
+    register_step_m3: BoxKey[float | None] = Field(default=None, ge=0)
+    register_step_kwh: BoxKey[float | None] = Field(default=None, ge=0)
+    drift_k: BoxKey[float] = Field(default=0.5, gt=0)
     # For a fluid whose sound speed is not known: °C and m/s at commissioning.
-    sound_speed_baseline: tuple[float, Annotated[float, Field(ge=500, le=3000)]] | None = None
+    sound_speed_baseline: MountingResult[tuple[float, Annotated[float, Field(ge=500, le=3000)]] | None] = None
 
 
 class Side(NamedTuple):
@@ -47,24 +50,24 @@ class Installation(Spec):
     With no arguments, the sensors are in the water and the budget is the published one.
     """
 
-    flow_sensor_in: Annotated[Literal["supply", "return"], Keyword] = "return"
-    pressure_bar: float = Field(default=16.0, ge=0.1, le=100)
-    max_gap_s: float = Field(default=60.0, gt=0)
-    straight_run_d: float = Field(default=60.0, ge=0)
+    flow_sensor_in: MountingKey[Annotated[Literal["supply", "return"], Keyword]] = "return"
+    pressure_bar: MountingKey[float] = Field(default=16.0, ge=0.1, le=100)
+    max_gap_s: BoxKey[float] = Field(default=60.0, gt=0)
+    straight_run_d: MountingKey[float] = Field(default=60.0, ge=0)
 
-    pipe: Pipe | None = None
-    supply_pipe: Pipe | None = None  # stands in for `pipe` on that side
-    return_pipe: Pipe | None = None
-    surface: Surface | None = None
-    supply_surface: Surface | None = None  # its keys override those of `surface` on that side
-    return_surface: Surface | None = None
+    pipe: MountingKey[Pipe | None] = None
+    supply_pipe: MountingKey[Pipe | None] = None  # stands in for `pipe` on that side
+    return_pipe: MountingKey[Pipe | None] = None
+    surface: MountingKey[Surface | None] = None
+    supply_surface: MountingKey[Surface | None] = None  # its keys override those of `surface` on that side
+    return_surface: MountingKey[Surface | None] = None
     supply_sensor: Sensor = Sensor()
     return_sensor: Sensor = Sensor()
     flow_meter: FlowMeter = FlowMeter()
     budget: Budget = Budget()
     checks: Checks = Checks()
-    fluid: Fluid | None = None  # water, unless given
-    in_place: InPlace | None = None
+    fluid: MountingKey[Fluid | None] = None  # water, unless given
+    in_place: MountingResult[InPlace | None] = None
 
     @model_validator(mode="before")
     @classmethod

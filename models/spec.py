@@ -5,7 +5,9 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StringConstraints
+
+from ..common.key_scope import KitKey
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.int64]
@@ -19,6 +21,13 @@ Keyword = BeforeValidator(
 CHANGES_NO_FIGURE = object()
 # Marks a field of the carried state that earlier releases saved as [] when it had no value.
 EmptyIsNone = BeforeValidator(lambda saved: saved or None)
+
+# A serial number, which is often written without quotes.
+Serial = Annotated[
+    str,
+    BeforeValidator(lambda serial: str(serial) if isinstance(serial, int) else serial),
+    StringConstraints(strip_whitespace=True, min_length=1, max_length=100),
+]
 
 # The longest time for which a healthy device of its kind repeats a reading before it measures anew. It is 0 for one
 # that measures all the time, and None if nothing is known.
@@ -40,10 +49,11 @@ class Spec(BaseModel):
 
 
 class CalibratedInstrument(Spec):
-    """An instrument whose calibration may be on record."""
+    """An instrument whose identity and calibration may be on record."""
 
-    certificate: Annotated[str | None, CHANGES_NO_FIGURE] = None  # the certificate's number
-    due: Annotated[date | None, CHANGES_NO_FIGURE] = None  # when the next calibration is due
+    serial: KitKey[Annotated[Serial | None, CHANGES_NO_FIGURE]] = None  # tells it from others of its kind
+    certificate: KitKey[Annotated[str | None, CHANGES_NO_FIGURE]] = None  # the certificate's number
+    due: KitKey[Annotated[date | None, CHANGES_NO_FIGURE]] = None  # when the next calibration is due
 
 
 def sort_curve(curve: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from ..common.key_scope import KitKey, MountingKey
 from .spec import Keyword, Spec
 
 Distribution = Literal["normal", "rectangular", "triangular", "u_shaped"]
@@ -44,26 +45,26 @@ class Stated(Spec):
 class Budget(Spec):
     """The sizes that replace those of built-in terms, and under `extra` the user's own terms."""
 
-    integration: Stated | None = None
-    mounting: Stated | None = None
-    pair_drift: Stated | None = None
-    pair_calibration: Stated | None = None
-    pair_repeatability: Stated | None = None
-    pair_reproducibility: Stated | None = None
-    hydraulic: Stated | None = None
-    area: Stated | None = None
-    temperature_compensation: Stated | None = None
-    flow_repeatability: Stated | None = None
-    flow_reproducibility: Stated | None = None
-    profile: Stated | None = None
-    zero_stability: Stated | None = None
-    resolution: Stated | None = None
-    flow_calibration: Stated | None = None
-    fluid_data: Stated | None = None
-    concentration: Stated | None = None
-    pipe_inside: Stated | None = None
+    integration: KitKey[Stated | None] = None
+    mounting: MountingKey[Stated | None] = None
+    pair_drift: KitKey[Stated | None] = None
+    pair_calibration: KitKey[Stated | None] = None
+    pair_repeatability: KitKey[Stated | None] = None
+    pair_reproducibility: KitKey[Stated | None] = None
+    hydraulic: MountingKey[Stated | None] = None
+    area: MountingKey[Stated | None] = None
+    temperature_compensation: KitKey[Stated | None] = None
+    flow_repeatability: KitKey[Stated | None] = None
+    flow_reproducibility: KitKey[Stated | None] = None
+    profile: MountingKey[Stated | None] = None
+    zero_stability: MountingKey[Stated | None] = None
+    resolution: KitKey[Stated | None] = None
+    flow_calibration: KitKey[Stated | None] = None
+    fluid_data: MountingKey[Stated | None] = None
+    concentration: MountingKey[Stated | None] = None
+    pipe_inside: MountingKey[Stated | None] = None
     # A table of its own, so that a misspelt built-in term is refused instead of being added as a new one.
-    extra: dict[str, Stated] = Field(default_factory=dict, max_length=32)
+    extra: KitKey[dict[str, Stated]] = Field(default_factory=dict, max_length=32)
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:

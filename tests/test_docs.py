@@ -105,7 +105,12 @@ def test_every_flag_is_listed_with_its_command():
     commands |= {f"calibrate {name}": subcommand for name, subcommand in commands.pop("calibrate").commands.items()}
     for name, command in commands.items():
         row = re.search(rf"^\| `{name}` \|(.*)", table, re.MULTILINE)[1].replace("flags for logs", for_logs)
-        flags = {flag for parameter in command.params for flag in parameter.opts if flag.startswith("-")}
+        flags = {
+            flag
+            for parameter in command.params
+            for flag in (*parameter.opts, *parameter.secondary_opts)
+            if flag.startswith("-")
+        }
         assert set(re.findall(r"`(-[\w-]+)`", row)) == flags - {"--json", "--verbose", "--config", "--output"}, name
 
 

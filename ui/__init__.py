@@ -20,6 +20,7 @@ from .rendering import TEMPLATE_DIR, natural_sort_key, plotly_script_path, templ
 from .summary_wording import (
     basis_phrase,
     coverage_phrase,
+    describe_instruments,
     settings_change_phrases,
     state_text,
     state_with_marks,
@@ -56,6 +57,7 @@ __all__ = [
     "column_kinds",
     "coverage_phrase",
     "describe_flag",
+    "describe_instruments",
     "figure_texts",
     "format_main_energy",
     "natural_sort_key",

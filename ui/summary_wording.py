@@ -1,9 +1,10 @@
 """A point's state, its time measured and a result's settings in words, for the terminal, pages and documents."""
 
 from collections.abc import Iterable
+from datetime import date
 from typing import Any
 
-from ..config import Window, format_iso
+from ..config import CalibrationStatus, Window, format_iso
 from ..models import FLAGS
 from ..models.operation.figures import Figures
 from ..models.operation.limits import LIMIT_TEXTS
@@ -87,3 +88,18 @@ def settings_change_phrases(basis: SettingsBasis) -> list[Phrase]:
     return [
         phrase("basis changed", point_name=change.point, keys_name=", ".join(change.keys)) for change in basis.changes
     ]
+
+
+def describe_instruments(instruments: Iterable[CalibrationStatus], t: Translator) -> str:
+    """Name each instrument with its serial number, its certificate and its due date, as far as those are known."""
+
+    def describe(instrument: CalibrationStatus) -> str:
+        parts = [" ".join(filter(None, (t.text_or(instrument.item, instrument.item), instrument.serial)))]
+        if instrument.certificate:
+            parts.append(t("with certificate", number_name=instrument.certificate))
+        if instrument.due:
+            due = t.format_date(date.fromisoformat(instrument.due))
+            parts.append(t("overdue since" if instrument.overdue else "due on", date_name=due))
+        return ", ".join(parts)
+
+    return "; ".join(map(describe, instruments))

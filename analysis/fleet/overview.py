@@ -10,6 +10,7 @@ from ...storage.balances import Balance, PointName, resolve_coefficients
 from ...storage.ledger import Ledger, PointSelection, SettingsBasis
 from ...ui import balances_as_dict, phrase
 from ...ui.rendering import natural_sort_key
+from .kits import KitUse, read_kit_uses
 from .station import Station, read_stations
 
 
@@ -33,6 +34,7 @@ class FleetOverview:
     warnings: list[str]
     window: Window  # as asked for, but an open end is that of the recordings
     basis: SettingsBasis
+    kits: list[KitUse]
 
     def as_dict(self) -> dict[str, Any]:
         """Return the overview as `--json` prints it."""
@@ -44,6 +46,7 @@ class FleetOverview:
                 for rank in self.ranking
             ],
             "balances": balances_as_dict(self.balances),
+            "kits": [use.as_dict() for use in self.kits],
             "warnings": self.warnings,
         }
 
@@ -79,10 +82,11 @@ def build_overview(
         warnings.append(phrase("fleet nothing"))
     if any(station.summary.has_safe_u95 for station in stations):
         warnings.append(phrase("fleet safe u95"))
+    kits = read_kit_uses(ledger, (station.name for station in stations), window)
     window = window.closed_by(*(station.summary.recorded for station in stations))
     t_return_mean_c, ranking = _rank_stations(stations, plant_names)
     basis = SettingsBasis(changes=changes)
-    return FleetOverview(stations, t_return_mean_c, ranking, balance_results, warnings, window, basis)
+    return FleetOverview(stations, t_return_mean_c, ranking, balance_results, warnings, window, basis, kits)
 
 
 def _find_plants(

@@ -19,9 +19,9 @@ from ...models import InPlace, Installation, Totals
 from ...models.assessment.contact_calibration import THERMOMETERS, sensor_uncertainty, without_pair_zero
 from ...models.assessment.load_case import Assessment
 from ...models.assessment.premises import unstated_premises, with_cautious_values
+from ...models.assessment.recalibration import sensor_curves
 from ...models.instruments.bayesian_update import GaussianEstimate, LinearMeasurement, update_estimate
 from ...models.instruments.in_place import (
-    SENSOR_CURVE_KEYS,
     RegisterFit,
     RegisterIntervals,
     add_reference_error,
@@ -168,10 +168,7 @@ def calibrate_against_meter(
         measurements.append(temperatures)
     scatter_percent = round(max(100 * register_fit.scatter, _MIN_SCATTER_PERCENT), 2) if uses_scatter else None
     in_place = InPlace.of(_update_prior(prior, measurements), registers.name, scatter_percent)
-    sides = uncalibrated.supply_side, uncalibrated.return_side
-    in_place = in_place.replace(
-        sensor_curves=[[getattr(side.sensor, key) for key in SENSOR_CURVE_KEYS] for side in sides]
-    )
+    in_place = in_place.replace(sensor_curves=sensor_curves(uncalibrated))
     after = Assessment(uncalibrated.replace(in_place=in_place), *mean_load)
     table = in_place.model_dump(mode="json", exclude_none=True)
     gain_and_offset = register_fit.gain_and_offset

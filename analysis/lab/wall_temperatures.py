@@ -12,6 +12,7 @@ import numpy as np
 from ...common.errors import InputError
 from ...models import Installation, Results
 from ...models.assessment.contact_calibration import MIN_ABOVE_ROOM_K, ContactReading
+from ...models.rounding import format_count
 from ...models.spec import Bools, Floats
 from ..recordings import Recording, ReplayBatch, StoreRecording, Track
 
@@ -142,13 +143,18 @@ def _steady_minutes(minutes: _MinuteMeans, index: int, water_c: Floats) -> Bools
     range_k = np.append(
         [np.inf, np.inf], np.ptp(np.lib.stride_tricks.sliding_window_view(minutes.t_c[index], 3), axis=1)
     )
-    steady = flows & (range_k <= MAX_STEADY_RANGE_K) & np.isfinite(water_c)
+    steady = flows & (range_k <= MAX_STEADY_RANGE_K)
     if not steady.any():
         raise InputError(
             f"the water was not steady: the {side} never stayed within {MAX_STEADY_RANGE_K:g} K for three minutes; "
             "measure at a steady load"
         )
-    return steady
+    if not (steady & np.isfinite(water_c)).any():
+        raise InputError(
+            f"the {side}'s water was read only {format_count(int(np.isfinite(water_c).sum()), 'time')} in this period, "
+            "and not after three steady minutes; give an earlier --from, or a period with more readings"
+        )
+    return steady & np.isfinite(water_c)
 
 
 def _readings_by_minute(start_ms: Floats, times_ms: Floats, values: Floats) -> Floats:

@@ -67,7 +67,7 @@ class ReplayOutcome:
     flags: dict[str, FlagCount] = field(default_factory=dict)
     confirmed_jumps: int = 0  # flagged as spikes, and then confirmed
     installations: list[tuple[int, Installation]] = field(default_factory=list)  # each with its start time
-    calibrations: dict[tuple[str, str | None], CalibrationStatus] = field(default_factory=dict)  # as they last stood
+    calibrations: dict[tuple[str | None, ...], CalibrationStatus] = field(default_factory=dict)  # as they last stood
     # A row for heating and one for cooling. With the flow q, each has the sums of q, q², q·t_supply and q·t_return.
     load_sums: Floats = field(default_factory=lambda: np.zeros((2, 4)))
     setup_runs: list[SetupRun] = field(default_factory=list)  # none for a log without a site file
@@ -220,7 +220,7 @@ def _add_to_outcome(outcome: ReplayOutcome, batch: ReplayBatch, results: Results
             times = Window.spanning(outcome.setup_runs.pop().window, times)
         outcome.setup_runs.append(SetupRun(times, batch.setup))
         outcome.calibrations |= {
-            calibration[:2]: calibration for calibration in calibration_statuses(batch.setup, outcome.end_ms)
+            status.identity: status for status in calibration_statuses(batch.setup, outcome.end_ms)
         }
     for name in flag_names(int(np.bitwise_or.reduce(flags))):
         flagged_ms = time_ms[flags & FLAG_BITS[name] != 0]

@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 from ...config import CustomerDetails, CustomerSettings, to_datetime
 from ...storage.ledger import SettingsBasis
 from ...ui import Language, Phrase, Translator, basis_phrase, phrase, settings_change_phrases
-from ..recordings import Recording, Track
+from ..recordings import Recording, StoreRecording, Track
 from .html_file import WrittenDocument, write_document
 
 _CUSTOMER_FIELDS = ("name", "address", "place", "operator")
@@ -40,6 +40,20 @@ class DocumentContext:
         """Return a label and a text for each of the customer's details that is given."""
         details = self.customer_details(site, point)
         return [(self.translator(name), text) for name in _CUSTOMER_FIELDS if (text := getattr(details, name))]
+
+    def correction_notes(self, track: Track) -> list[Phrase]:
+        """Return a note with the date and the reason of each correction that a track's stored figures rest on."""
+        recording = self.recording
+        if not isinstance(recording, StoreRecording) or recording.basis.is_recomputed:
+            return []
+        events = recording.ledger.events(recording.selection(track.name), track.window)
+        zone = ZoneInfo(track.timezone)
+        corrections = dict.fromkeys(
+            (self.translator.format_date(to_datetime(event.made_ms, zone)), event.text)
+            for event in events
+            if event.kind == "corrected"
+        )
+        return [phrase("corrected on", date_name=date, reason_name=reason) for date, reason in corrections]
 
     def write(self, template: str, tracks: Iterable[Track], basis: SettingsBasis, **values: Any) -> WrittenDocument:
         """Render a template to the document's path, adding the notes on the clock and the settings, and the inputs."""

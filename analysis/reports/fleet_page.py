@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 
 from ...config import FOREVER_MS
 from ...ui import Language, Translator, basis_phrase
-from ..fleet import FleetOverview, describe_ranking, fleet_headers, ranking_rows, station_cells
+from ..fleet import KIT_COLUMNS, FleetOverview, describe_ranking, fleet_headers, ranking_rows, station_cells
 from .document_context import format_period
 from .html_file import WrittenDocument, write_document
 
@@ -25,6 +25,8 @@ def write_fleet_page(path: Path, overview: FleetOverview, zone: ZoneInfo, langua
         stations=[(station, station_cells(station, zone, t)) for station in overview.stations],
         ranking=ranking_rows(overview, t),
         ranking_in_words=t.translate(describe_ranking(overview)),
+        kit_headers=[t(f"fleet {column}") for column in KIT_COLUMNS],
+        kits=[use.cells(zone, t) for use in overview.kits],
         balances=overview.balances,
         warnings=[t.translate(warning) for warning in overview.warnings],
     )

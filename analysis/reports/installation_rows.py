@@ -9,7 +9,7 @@ from ...models.materials.pipe import CORRODING_MATERIALS
 from ...ui import Phrase, Translator, phrase
 
 # Calibrations have a table of their own, and the last two keys only guide the checks.
-_LEFT_OUT = {"certificate", "due", "renewal_s", "fault_values_c"}
+_LEFT_OUT = {"serial", "certificate", "due", "renewal_s", "fault_values_c"}
 
 
 def installation_rows(installation: Installation, t: Translator) -> Iterator[tuple[str, str]]:

@@ -13,8 +13,12 @@ from ...config import format_iso
 from ...models import Totals
 from ...models.lab import conformity
 from ...models.lab.conformity import IN_SERVICE_FACTOR, Verdict
+from ...models.rounding import format_with_u95
+from ...models.uncertainty.term import ROOT_3
+from ...storage.store import TimedTotals
 from ...ui import Phrase, phrase
 from ..recordings import ReplayOutcome
+from .bridging import BRIDGED_TERM, bridged_totals
 from .meter_check_observers import EnergyKind, LoadProfile, MeterCheckObservers
 from .meter_verdict import (
     MAX_LAMINAR_PERCENT,
@@ -126,6 +130,8 @@ class MeterCheckResult:
     estimated_kwh: float  # the part of `heat_kwh` that is estimated for gaps
     left_out: list[LeftOut]  # between the first reading and the last
     rollovers: list[UnwrappedRollover]
+    bridged_s: float  # between the recording's ends and readings that lie outside it
+    bridged_kwh: float  # the part of `heat_kwh` that is estimated for that time
     laminar_percent: float  # of the energy
     error_range_percent: tuple[float, float]  # the error less and plus the ± that the verdict was judged with
     could_overturn: list[str]  # the unstated premises whose cautious values would leave the verdict open
@@ -183,6 +189,11 @@ def verify_meter(
         gap_fill = observers.gaps.estimate_between(*ends_ms, ours.missing_s, mean_kw, is_heat=kind == "heat")
         kwh, u95_kwh = kwh + gap_fill.kwh, math.hypot(u95_kwh, gap_fill.u95_kwh)
         warnings.append(gap_fill.explanation)
+    bridged_s = intervals[0][0].bridged_s + intervals[-1][1].bridged_s
+    bridged_kwh = ROOT_3 * abs(ours.budget_kwh(kind).get(BRIDGED_TERM, 0))
+    if bridged_s:
+        estimate = format_with_u95(bridged_kwh, 2 * bridged_kwh / ROOT_3, "kWh")
+        warnings.append(phrase("bridged", length_s=bridged_s, heat=estimate))
     # Each end of each interval is off by up to half a step of the register, and by the error in its time.
     reading_percent = _reading_u95_percent(
         math.hypot(registers.step_kwh, 2 * mean_kw * time_tolerance_s / 3600), len(intervals), kwh
@@ -201,7 +212,11 @@ def verify_meter(
     parts = _split_into_parts(registers, kind)
     growth_percent = observers.premises.growth_percent()
     flow, delta_t = _flow_and_delta_t_deviations(
-        registers, parts, kind, (limits[0] * limit_factor, limits[1] * limit_factor), growth_percent
+        registers,
+        parts or _whole_time(registers),
+        kind,
+        (limits[0] * limit_factor, limits[1] * limit_factor),
+        growth_percent,
     )
     if flow and not _is_within_factor_two(flow) and _is_within_factor_two(error):
         warnings.append(phrase("volume misread", factor=f"{1 + flow['error_percent'] / 100:.3g}"))
@@ -280,6 +295,8 @@ def verify_meter(
             UnwrappedRollover(register=rollover.register, time=format_iso(rollover.time_ms), range=rollover.range)
             for rollover in registers.rollovers
         ],
+        bridged_s=bridged_s,
+        bridged_kwh=bridged_kwh,
         laminar_percent=load.laminar_percent,
         error_range_percent=(error_percent - judgement.u95_percent, error_percent + judgement.u95_percent),
         could_overturn=list(verdicts.could_overturn),
@@ -479,6 +496,20 @@ def _split_into_parts(registers: MeterRegisters, kind: EnergyKind) -> list[Readi
         else:
             parts.append((start, end))
     return parts
+
+
+def _whole_time(registers: MeterRegisters) -> list[ReadingInterval]:
+    """Return the time between the first and the last reading of the volume, with our gaps bridged if they are short.
+
+    It serves where no two readings are without a gap between them, as with two that were typed.
+    """
+    readings = [reading for reading in registers.readings if reading.time_ms in registers.volumes_m3]
+    if len(readings) < 2:
+        return []
+    first, last = (TimedTotals(reading.time_ms, reading.totals) for reading in (readings[0], readings[-1]))
+    missing_ms = round(1000 * (last.totals.missing_s - first.totals.missing_s))
+    totals = bridged_totals(first, last, last.time_ms + missing_ms, is_needed=True)
+    return [(readings[0], readings[-1]._replace(totals=totals))] if totals else []
 
 
 def _is_long_enough(part: ReadingInterval, registers: MeterRegisters, kind: EnergyKind) -> bool:

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 from ...config import to_datetime, to_epoch_ms
 from ...models.rounding import format_with_u95
 from ...storage.ledger import SettingsBasis
-from ...ui import FIGURE_LABELS, Phrase, Translator, phrase
+from ...ui import FIGURE_LABELS, Phrase, Translator, describe_instruments, phrase
 from ..recordings import ReplayOutcome
 from .document_context import DocumentContext
 from .html_file import WrittenDocument
@@ -121,13 +121,16 @@ def write_protocol(
     if totals.invalid_samples:
         remarks.append(phrase("invalid samples", invalid=totals.invalid_samples, count=totals.count))
     details = context.customer_details(outcome.track.site, outcome.track.name).model_dump()
+    only_if_given = (*_ONLY_IF_GIVEN, "equipment") if outcome.calibrations else _ONLY_IF_GIVEN
+    remarks += context.correction_notes(outcome.track)
     errors = (("energy", vars(check)), ("flow", check.flow), ("delta_t", check.delta_t))
     return context.write(
         "protocol.html",
         [outcome.track],
         basis,
         check=check,
-        details=[(t(name), details[name]) for name in _DETAIL_FIELDS if details[name] or name not in _ONLY_IF_GIVEN],
+        details=[(t(name), details[name]) for name in _DETAIL_FIELDS if details[name] or name not in only_if_given],
+        instruments=describe_instruments(outcome.calibrations.values(), t),
         sentences=[t.translate(sentence) for sentence in verdict_sentences(check)],
         times=[f"{t.format_time(local(time))} ({recording.timezone})" for time in (check.start, check.end)],
         shown=lambda kwh: t.localize_numbers(display.format(kwh, check.resolution_kwh)),

@@ -15,15 +15,16 @@ from ...models.assessment.load_case import Assessment
 from ...models.assessment.premises import unstated_premises, with_cautious_values
 from ...models.lab.conformity import Verdict, judge_error
 from ...models.uncertainty.budget import SOURCES
-from ...models.uncertainty.flow_terms import INSIDE_KEY, ZERO_KEY
+from ...models.uncertainty.flow_terms import COUNTER_STEP_TERM, INSIDE_KEY, ZERO_KEY
 from ...models.uncertainty.pair_terms import CONTACT_KEY
 from ...models.uncertainty.term import Load, SiteStep
+from .bridging import BRIDGED_TERM
 
 MAX_LAMINAR_PERCENT = 10.0  # of the energy
 Quantity = Literal["energy", "flow", "delta_t"]
 BindingPremise = Literal["contact", "zero", "inside"]
 _BINDING_PREMISES: dict[str, BindingPremise] = {CONTACT_KEY: "contact", ZERO_KEY: "zero", INSIDE_KEY: "inside"}
-_ACTS_ON = {source.name: source.acts_on for source in SOURCES} | {"counter_step": "flow"}
+_ACTS_ON = {source.name: source.acts_on for source in SOURCES} | {COUNTER_STEP_TERM: "flow", BRIDGED_TERM: "flow"}
 _OTHER_PART = {"flow": "delta_t", "delta_t": "flow"}
 _LONGER_FACTOR = 4  # how much longer a check is taken to be when it is repeated
 _MIN_GAIN = 0.02  # a step must take this share off U to be worth naming

@@ -4,21 +4,23 @@ The readings may be typed, be columns of another logger's file, or come from the
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ...common.errors import InputError
 from ...common.rollover import CounterFormat
-from ...config import DeviceIdentity, format_iso
+from ...config import DeviceIdentity, Window, format_iso
 from ...devices.units import UNITS, unit_name
 from ...models import Results, Totals
 from ...models.rounding import decimal_places, decimal_step
 from ...models.spec import Bools
-from ...storage.accounting import TotalsFinder, describe_identity_change
+from ...storage.accounting import ShownValue, TotalsFinder, describe_identity_change
+from ...storage.store import TimedTotals
 from ..importers.logs import ForeignLog, LogBatch
 from ..recordings import Recording, ReplayBatch, ReplayObserver, ReplayOutcome, StoreRecording, Track, replay
+from .bridging import bridged_totals
 
 RegisterSeries = tuple[list[tuple[int, float]], float]  # (time_ms, value) pairs, and the register's step
 _READING_INTERVAL_MS = 300_000
@@ -32,6 +34,7 @@ class PairedReading(NamedTuple):
     register_kwh: float
     totals: Totals
     unwrapped_kwh: float = 0.0  # the part of `register_kwh` that was added for rollovers
+    bridged_s: float = 0.0  # how far outside the recording it lies; `totals` has an estimate for that time
 
     @property
     def shown_kwh(self) -> float:
@@ -70,6 +73,34 @@ class MeterDisplay(NamedTuple):
         return f"{kwh / self.unit_kwh:.{max(places, self.min_decimals)}f} {self.unit}"
 
 
+class TypedReadings(NamedTuple):
+    """The readings that a person has taken from the meter's display."""
+
+    energy: RegisterSeries
+    volume: RegisterSeries | None
+    display: MeterDisplay
+
+    @classmethod
+    def of(cls, shown: Mapping[int, tuple[ShownValue, ShownValue | None]]) -> "TypedReadings":
+        """Gather energies and volumes, given by time. A register's step is the finest that was typed for it."""
+
+        def series(values: dict[int, ShownValue]) -> RegisterSeries:
+            readings = sorted((time_ms, value.standard) for time_ms, value in values.items())
+            return readings, min(value.step for value in values.values())
+
+        energies = {time_ms: energy for time_ms, (energy, _) in shown.items()}
+        volumes = {time_ms: volume for time_ms, (_, volume) in shown.items() if volume}
+        finest = min(energies.values(), key=lambda energy: energy.step)
+        return cls(
+            series(energies), series(volumes) if len(volumes) > 1 else None, MeterDisplay(finest.unit, finest.decimals)
+        )
+
+    @property
+    def window(self) -> Window:
+        """The time from the first reading to the last."""
+        return Window(self.energy[0][0][0], self.energy[0][-1][0])
+
+
 class MeterRegisters(NamedTuple):
     """The readings of an inline meter's energy register, and of its volume register if that is known."""
 
@@ -94,24 +125,29 @@ def replay_with_registers(
     track: Track,
     observers: Sequence[ReplayObserver],
     on_progress: Callable[[], None],
-    typed_readings: RegisterSeries | None = None,
+    typed_readings: TypedReadings | None = None,
 ) -> tuple[ReplayOutcome, MeterRegisters]:
     """Replay the track, and pair the inline meter's readings with our totals.
 
     Unless they are typed, the readings come from a log's columns or from the point's reference meter.
     """
     energy_readings, volume_readings = (
-        (typed_readings, None) if typed_readings else _separately_timed_readings(recording, track)
+        typed_readings[:2] if typed_readings else _separately_timed_readings(recording, track)
     )
     if energy_readings:
         cooling_readings = None if typed_readings else _cooling_readings(recording, track)
         return _replay_with_readings(
-            recording, track, observers, on_progress, (energy_readings, volume_readings, cooling_readings)
+            recording,
+            track,
+            observers,
+            on_progress,
+            (energy_readings, volume_readings, cooling_readings),
+            bool(typed_readings),
         )
     if not (isinstance(recording, ForeignLog) and "reference" in recording.channels):
         raise InputError(
             f"{recording.name}: has no readings of an inline meter; give --reference COLUMN for a log, "
-            "or log the meter as the point's reference. For verify, two of --reading do too"
+            "or log the meter as the point's reference. For verify, two of --reading or of `heatclamp reading` do too"
         )
     if volume_readings:
         raise InputError("--reference-volume must be read at the same times as --reference; leave it out")
@@ -139,20 +175,21 @@ def _replay_with_readings(
     observers: Sequence[ReplayObserver],
     on_progress: Callable[[], None],
     readings: tuple[RegisterSeries, RegisterSeries | None, RegisterSeries | None],
+    is_typed: bool,
 ) -> tuple[ReplayOutcome, MeterRegisters]:
     """Replay the track beside readings that have times of their own: of the energy, the volume and the cooling."""
     energy_readings, volume_readings, cooling_readings = readings
     matchers = [RegisterMatcher(track, *series) for series in (energy_readings, cooling_readings) if series]
     changes = DeviceChangeObserver()
     outcome = replay(track, [*matchers, changes, *observers], on_progress)
-    changes.require_none_between(matchers[0].paired_readings)
+    changes.require_none_between(matchers[0].with_bridged() if is_typed else matchers[0].paired_readings)
     volumes_m3, step_m3 = volume_readings or ([], 0.0)
 
     name = register_name(recording, track.name)
     volume_format = _counter_format(recording, track, "volume_m3", step_m3)
 
     def registers_of(matcher: RegisterMatcher, key: str) -> MeterRegisters:
-        paired, step_kwh = matcher.paired_readings, matcher.resolution_kwh
+        paired, step_kwh = matcher.with_bridged() if is_typed else matcher.paired_readings, matcher.resolution_kwh
         energy_format = _counter_format(recording, track, key, step_kwh)
         return MeterRegisters(name, paired, paired, dict(volumes_m3), step_kwh, step_m3, energy_format, volume_format)
 
@@ -294,20 +331,33 @@ class RegisterMatcher:
     def __init__(self, track: Track, readings: list[tuple[int, float]], resolution_kwh: float) -> None:
         self._readings, self.resolution_kwh = sorted(readings), resolution_kwh
         self._finder = TotalsFinder([time_ms for time_ms, _ in self._readings], track.initial_totals)
-        self._first_ms = track.initial_totals and track.initial_totals.time_ms
+        self._first = track.initial_totals
 
     def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
         """Note our totals at the times of the readings that this batch passes."""
-        self._first_ms = int(batch.time_ms[0]) if self._first_ms is None else self._first_ms
+        self._first = self._first or TimedTotals(int(batch.time_ms[0]), results.before)
         self._finder.feed(batch, results)
 
     @property
     def paired_readings(self) -> list[PairedReading]:
         """The readings that lie within the recording, each with our totals at its time."""
         pairs = zip(self._readings, self._finder.collected, strict=False)
-        return [
-            PairedReading(at_ms, kwh, mark.totals) for (at_ms, kwh), mark in pairs if at_ms >= (self._first_ms or 0)
-        ]
+        first_ms = self._first.time_ms if self._first else 0
+        return [PairedReading(at_ms, kwh, mark.totals) for (at_ms, kwh), mark in pairs if at_ms >= first_ms]
+
+    def with_bridged(self) -> list[PairedReading]:
+        """Return the paired readings, and the nearest one before and after the recording if that can be bridged."""
+        readings, first, last = self.paired_readings, self._first, self._finder.latest
+        if not (first and last):
+            return readings
+        before = [reading for reading in self._readings if reading[0] < first.time_ms]
+        after = [reading for reading in self._readings if reading[0] > last.time_ms]
+        is_needed = len(readings) < 2
+        for time_ms, kwh in (*before[-1:], *after[:1]):
+            if totals := bridged_totals(first, last, time_ms, is_needed):
+                outside_ms = max(first.time_ms - time_ms, time_ms - last.time_ms)
+                readings.append(PairedReading(time_ms, kwh, totals, bridged_s=outside_ms / 1000))
+        return sorted(readings, key=lambda reading: reading.time_ms)
 
 
 class RegisterSampler:

@@ -153,7 +153,7 @@ def _fill_in_without_replay(outcome: ReplayOutcome, reader: StoreReader, summary
         return
     setup = store.setups[block.setup_id_at(min(end_ms - 1 - block.start_ms, block.span_ms))]
     outcome.installations.append((block.start_ms, setup.installation))
-    outcome.calibrations = {calibration[:2]: calibration for calibration in calibration_statuses(setup, end_ms - 1)}
+    outcome.calibrations = {status.identity: status for status in calibration_statuses(setup, end_ms - 1)}
     if figures.t_supply_mean_c is not None and figures.measured_s:
         flow_m3h = 3600 * figures.volume_m3 / figures.measured_s
         outcome.load_sums[:] = 1, flow_m3h, figures.t_supply_mean_c, figures.t_return_mean_c

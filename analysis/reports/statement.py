@@ -11,7 +11,7 @@ from ...models import Totals
 from ...models.operation.figures import WELL_MEASURED_SHARE
 from ...models.rounding import decimal_places, format_fixed, format_with_u95
 from ...storage.ledger import Summary
-from ...ui import Translator, coverage_phrase, state_text
+from ...ui import Translator, coverage_phrase, describe_instruments, state_text
 from ..recordings import StoreRecording
 from .document_context import DocumentContext, format_period
 from .heat_report import figure_rows
@@ -113,6 +113,8 @@ def write_statement(context: DocumentContext, statement: Statement, unit: str | 
         amounts=_amount_rows(statement, zone, energies),
         figures=_figure_rows(section, zone, t),
         notes=_notes(section, t),
+        instruments=describe_instruments(section.outcome.calibrations.values(), t),
+        corrections=[t.translate(note) for note in context.correction_notes(track)],
         bars=_bar_chart(statement, zone, energies),
     )
 

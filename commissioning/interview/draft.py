@@ -1,20 +1,19 @@
 """A site file that is not saved yet: a first one, or changes to an existing one."""
 
 import contextlib
-import os
 import sqlite3
-import time
 import tomllib
 from dataclasses import replace
 from pathlib import Path
 
 from ...common.errors import InputError
-from ...common.files import atomic_write, atomic_write_text
 from ...common.toml_files import read_toml, read_toml_text
 from ...config import Site, build_site
 from ...config.answers import Answers, render_site_file, temperature_inputs
 from ...config.editor import SiteEditor
+from ...config.key_paths import KeyChanges, with_keys
 from ...config.site import names_in_site_file
+from ...config.site_text import save_site_text, site_from_text
 from ...devices.profile import load_profile
 from ...storage.store import read_store
 from .questions import QUESTIONS
@@ -46,7 +45,7 @@ class SiteDraft:
         """Return whether the answers still lack a temperature module, as the flow meter has no pair of inputs."""
         if answers.temperature_profile:
             return False
-        keeps_existing_meter = self.existing_site and answers.profile == self.initial_answers.profile
+        keeps_existing_meter = self._editor and answers.profile == self.initial_answers.profile
         if keeps_existing_meter and self.initial_answers.temperature_profile is None:
             return False
         return not temperature_inputs(load_profile(answers.profile, self.path.parent))
@@ -63,24 +62,18 @@ class SiteDraft:
 
     def build_site(self, answers: Answers) -> Site:
         """Return the site that the answers give. Raise InputError if its file would not load."""
-        return self._load(self._render(answers))
+        return site_from_text(self._render(answers), self.path)
 
-    def save(self, answers: Answers) -> Path | None:
-        """Write the site file atomically. Return the path of a copy of the file that it started from, if any."""
-        text = self._render(answers)
-        site = self._load(text)
+    def save(self, answers: Answers, more_keys: KeyChanges | None = None) -> Path | None:
+        """Write the site file atomically. Return the path of a copy of the file that it started from, if any.
+
+        `more_keys` are set too, for what no question asks.
+        """
+        text = with_keys(self._render(answers), more_keys or {})
         if self._editor:
+            site = site_from_text(text, self.path)
             self._require_answers_applied(answers, SiteEditor(tomllib.loads(text), site, answers.point).current_answers)
-        target = self.path.resolve()
-        backup = None
-        if self._old_text is not None:
-            if read_toml_text(target)[0] != self._old_text:
-                raise InputError(f"{self.path} was changed meanwhile, and stays as it is; start again")
-            backup = target.with_name(f"{target.name}.{time.strftime('%Y%m%dT%H%M%S')}-{os.urandom(2).hex()}.old")
-            with atomic_write(backup, permissions_of=target) as temporary:
-                temporary.write_bytes(target.read_bytes())
-        atomic_write_text(target, text, permissions_of=target)
-        return backup
+        return save_site_text(self.path, text, self._old_text)
 
     def _require_answers_applied(self, answers: Answers, read_back: Answers) -> None:
         """Raise InputError unless each changed answer can be read back, since a file can be laid out in many ways."""
@@ -109,14 +102,6 @@ class SiteDraft:
             with contextlib.suppress(InputError, sqlite3.Error), read_store(self.existing_site.state_dir) as store:
                 return self.initial_answers.point in store.points()
         return False
-
-    def _load(self, text: str) -> Site:
-        try:
-            return build_site(tomllib.loads(text), self.path)
-        except InputError as error:
-            raise InputError(str(error).removeprefix(f"{self.path}: ")) from None
-        except tomllib.TOMLDecodeError:
-            raise InputError("these answers do not fit the layout of the site file; change it in an editor") from None
 
 
 def _is_near(first: object, second: object) -> bool:

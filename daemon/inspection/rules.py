@@ -101,7 +101,12 @@ def inspect_point(setup: PointSetup, now_ms: int) -> Iterator[RuleResult]:
     """Check a point's bore and the age of its calibrations. The setup must hold what its devices have reported."""
     if bore := setup.bore:
         text = f"the meter is set up for a bore of {bore.set_mm:.2f} mm, and the survey gives {bore.surveyed_mm:.2f} mm"
-        if bore.is_mismatch:
+        if bore.is_mismatch and (stated_mm := setup.settings.flow_meter.inner_diameter_mm):
+            cause = f"{text}, but flow_meter.inner_diameter_mm says that it is set up for {stated_mm:g} mm"
+            cause += f", so the flow is {bore.flow_error_percent:+.1f} % off"
+            remedy = f"Remove that key, or set it to {bore.set_mm:.2f}"
+            yield RuleResult("warning", setup.name, cause, remedy, OTHER_BORE)
+        elif bore.is_mismatch:
             cause = f"{text}, so the flow is {bore.flow_error_percent:+.1f} % off"
             remedy = f"Set the meter up anew, or set flow_meter.inner_diameter_mm = {bore.set_mm:.2f}"
             yield RuleResult("warning", setup.name, cause, remedy, OTHER_BORE)

@@ -6,6 +6,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import AfterValidator, Field
 
+from ...common.key_scope import BoxKey, KitKey, MountingKey, MountingResult
 from ..materials.pipe import Diameter, Pipe
 from ..spec import CalibratedInstrument, Floats, RenewalTime, Spec, sort_curve
 
@@ -30,21 +31,27 @@ class Transit(Spec):
 class FlowMeter(CalibratedInstrument):
     """What is known of the flow meter. The corrections apply in the order listed."""
 
-    transit: Transit | None = None
-    inner_diameter_mm: Diameter | None = None  # the bore that the meter was set up with
-    reversed: bool = False  # the transducers are mounted against the flow
-    zero_offset_m3h: float = Field(default=0.0, ge=-1e4, le=1e4)  # its reading at standstill; subtracted
+    transit: KitKey[Transit | None] = None
+    inner_diameter_mm: MountingResult[Diameter | None] = None  # the bore that the meter was set up with
+    reversed: MountingKey[bool] = False  # the transducers are mounted against the flow
+    zero_offset_m3h: MountingResult[float] = Field(
+        default=0.0, ge=-1e4, le=1e4
+    )  # its reading at standstill; subtracted
     # Pairs of indicated m³/h and the error there in percent of the true flow.
-    curve: Annotated[tuple[tuple[Annotated[float, Field(ge=0)], ErrorPercent], ...], AfterValidator(sort_curve)] = ()
-    cutoff_m3h: float = Field(default=0.0, ge=0)
-    zero_stability_m_s: float = Field(default=0.0, ge=0, le=1)  # the data sheet's ± at zero flow
-    step_m3h: float | None = Field(default=None, ge=0, le=1e4)  # resolution of the channel, if coarse
-    renewal_s: RenewalTime = None
-    accuracy_percent: float | None = Field(default=None, ge=0, le=50)  # ± of the meter itself; 0 if calibrated
-    damping_s: float | None = Field(default=None, ge=0, le=120)  # as set in the meter; stating it undoes all lag
+    curve: KitKey[
+        Annotated[tuple[tuple[Annotated[float, Field(ge=0)], ErrorPercent], ...], AfterValidator(sort_curve)]
+    ] = ()
+    cutoff_m3h: MountingKey[float] = Field(default=0.0, ge=0)
+    zero_stability_m_s: MountingKey[float] = Field(default=0.0, ge=0, le=1)  # the data sheet's ± at zero flow
+    step_m3h: BoxKey[float | None] = Field(default=None, ge=0, le=1e4)  # resolution of the channel, if coarse
+    renewal_s: BoxKey[RenewalTime] = None
+    accuracy_percent: KitKey[float | None] = Field(default=None, ge=0, le=50)  # ± of the meter itself; 0 if calibrated
+    damping_s: BoxKey[float | None] = Field(
+        default=None, ge=0, le=120
+    )  # as set in the meter; stating it undoes all lag
     # For a counter as the flow; by default, what its channel shows.
-    step_m3: float | None = Field(default=None, ge=0, le=1e4)
-    rollover_m3: float | None = Field(default=None, gt=0)
+    step_m3: BoxKey[float | None] = Field(default=None, ge=0, le=1e4)
+    rollover_m3: BoxKey[float | None] = Field(default=None, gt=0)
 
 
 def profile_factor(reynolds: Floats) -> Floats:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from ...common.key_scope import BoxKey, KitKey, MountingKey, MountingResult
 from ..spec import CalibratedInstrument, Floats, RenewalTime, sort_curve
 
 A, B, C = 3.9083e-3, -5.775e-7, -4.183e-12
@@ -25,21 +26,23 @@ def _normalize_tolerance(word: object) -> object:
 class Sensor(CalibratedInstrument):
     """One temperature sensor, with the standard curve or with its own from a calibration."""
 
-    r0_ohm: float = Field(default=100.0, ge=10, le=10_000)
-    a: float = Field(default=A, ge=3e-3, le=5e-3)
-    b: float = Field(default=B, ge=-5e-6, le=2e-6)
-    lead_ohm: float = Field(default=0.0, ge=0, le=100)
-    offset_k: float = Field(default=0.0, ge=-10, le=10)  # by how much it reads high; subtracted
+    r0_ohm: KitKey[float] = Field(default=100.0, ge=10, le=10_000)
+    a: KitKey[float] = Field(default=A, ge=3e-3, le=5e-3)
+    b: KitKey[float] = Field(default=B, ge=-5e-6, le=2e-6)
+    lead_ohm: KitKey[float] = Field(default=0.0, ge=0, le=100)
+    offset_k: MountingResult[float] = Field(default=0.0, ge=-10, le=10)  # by how much it reads high; subtracted
     # Pairs of indicated °C and the error there in K; subtracted.
-    curve: Annotated[tuple[tuple[float, float], ...], AfterValidator(sort_curve)] = ()
-    step_k: float | None = Field(default=None, ge=0, le=10)  # resolution of the channel, if coarse
-    renewal_s: RenewalTime = None
+    curve: KitKey[Annotated[tuple[tuple[float, float], ...], AfterValidator(sort_curve)]] = ()
+    step_k: BoxKey[float | None] = Field(default=None, ge=0, le=10)  # resolution of the channel, if coarse
+    renewal_s: BoxKey[RenewalTime] = None
     # What its chip or module reads when it fails, such as 85 for a DS18B20. None if the kind of device is not known.
-    fault_values_c: Annotated[tuple[float, ...], Field(max_length=10)] | None = None
-    tolerance: Annotated[Literal["calibrated", "AA", "A", "B"], BeforeValidator(_normalize_tolerance)] | None = None
+    fault_values_c: BoxKey[Annotated[tuple[float, ...], Field(max_length=10)] | None] = None
+    tolerance: KitKey[
+        Annotated[Literal["calibrated", "AA", "A", "B"], BeforeValidator(_normalize_tolerance)] | None
+    ] = None
     # For a supply sensor whose `offset_k` makes it agree with the return sensor: at what temperature, and how well.
-    zeroed_at_c: float | None = Field(default=None, ge=-60, le=250)
-    zeroed_u_k: float = Field(default=0.01, ge=0, le=10)
+    zeroed_at_c: MountingResult[float | None] = Field(default=None, ge=-60, le=250)
+    zeroed_u_k: MountingKey[float] = Field(default=0.01, ge=0, le=10)
 
     @cached_property
     def nominal(self) -> "Sensor":

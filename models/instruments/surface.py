@@ -9,6 +9,7 @@ from typing import Annotated, Literal, NamedTuple, Protocol, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from ...common.key_scope import MountingResult
 from ..materials.pipe import WALL_CONDUCTIVITY_W_MK, Pipe
 from ..spec import Floats, Keyword, Spec
 from .pt100 import Sensor
@@ -71,7 +72,7 @@ class Surface(Spec):
     response_s: float = Field(default=4.0, ge=0, le=120)  # the sensor's time constant, without the wall's
     mounting: Mounting | None = None  # takes the place of contact_percent
     # What `calibrate contact` prints. It takes the place of both.
-    loss_percent: float | None = Field(default=None, ge=_MIN_LOSS_PERCENT, le=_MAX_LOSS_PERCENT)
+    loss_percent: MountingResult[float | None] = Field(default=None, ge=_MIN_LOSS_PERCENT, le=_MAX_LOSS_PERCENT)
     loss_u_percent: float | None = Field(default=None, ge=0, le=20)
     loss_at_c: float | None = Field(default=None, ge=-60, le=250)  # there, the loss holds the sensor's own error too
     loss_room_c: float | None = Field(default=None, ge=-60, le=100)

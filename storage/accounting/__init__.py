@@ -18,7 +18,14 @@ Any change here must keep these invariants:
 
 from .account import Account
 from .closing import close_all_periods, close_complete_periods, reclose_lost_periods
-from .corrections import apply_correction, plan_correction
+from .corrections import Correction, apply_correction, plan_correction
+from .display_readings import (
+    DisplayReading,
+    ShownValue,
+    add_display_reading,
+    display_readings,
+    withdraw_display_reading,
+)
 from .figures import (
     AccountCache,
     FigureCollector,
@@ -50,19 +57,24 @@ __all__ = [
     "UNCONFIRMED_TIMES_NOTE",
     "Account",
     "AccountCache",
+    "Correction",
+    "DisplayReading",
     "FigureCollector",
     "GapEstimates",
     "KnownDevice",
     "PointStatus",
+    "ShownValue",
     "SiteStatus",
     "Slice",
     "TotalsFinder",
     "accept_identities",
+    "add_display_reading",
     "apply_correction",
     "backfill_figures",
     "close_all_periods",
     "close_complete_periods",
     "describe_identity_change",
+    "display_readings",
     "empty_status",
     "estimate_adjustment",
     "event_status",
@@ -84,4 +96,5 @@ __all__ = [
     "share_estimates",
     "update_identity",
     "with_iso_times",
+    "withdraw_display_reading",
 ]

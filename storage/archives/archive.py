@@ -1,10 +1,12 @@
 """The format of a campaign's archive: a zip file with the store, the site file, and a manifest."""
 
+import copy
 import hashlib
 import json
 import struct
+import tomllib
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path, PurePosixPath
@@ -14,8 +16,10 @@ from pydantic import BaseModel, ValidationError
 
 from ...common.errors import InputError
 from ...common.files import file_sha256, sync_to_disk
+from ...common.toml_files import read_toml
 from ...common.zips import check_unpacked_size, detect_zip_damage, read_member, unpack_member
-from ...config import format_iso
+from ...config import calibration_statuses, format_iso
+from ...config.site import names_in_site_file, validate_site_file
 from ...models import Totals
 from ..accounting import Account
 from ..store import FORMAT_VERSION, STORE_FILE, Store
@@ -41,6 +45,14 @@ class ManifestEntry(BaseModel):
     bytes: int
 
 
+class ManifestCorrection(BaseModel):
+    """A correction by which an archive was made from an earlier one."""
+
+    made: str
+    reason: str
+    from_sha256: str  # of the earlier archive
+
+
 class Manifest(BaseModel):
     """The description of an archive: where it comes from, what each point has recorded, and its files."""
 
@@ -53,6 +65,8 @@ class Manifest(BaseModel):
     store: str | None  # the store's id, `Store.origin`
     points: dict[str, dict[str, Any]]
     files: dict[str, ManifestEntry]
+    instruments: dict[str, list[dict[str, Any]]] = {}  # by point, each with its serial number and calibration
+    corrections: list[ManifestCorrection] = []
 
     def describes(self, store: Store) -> bool:
         """Return whether the manifest describes this store, with the points and totals that it holds now."""
@@ -87,7 +101,18 @@ def _manifest_points(store: Store) -> dict[str, dict[str, Any]]:
     return by_point
 
 
-def write_archive(path: Path, store: Store, site_text: str, now_ms: int) -> Manifest:
+def _manifest_instruments(store: Store) -> dict[str, list[dict[str, Any]]]:
+    """Return each point's instruments, as they are in force at its last sample."""
+    instruments = {}
+    for latest in store.latest_blocks():
+        setup = store.setups[latest.setup_id_at(latest.span_ms)]
+        instruments[latest.point] = [status._asdict() for status in calibration_statuses(setup, latest.end_ms)]
+    return instruments
+
+
+def write_archive(
+    path: Path, store: Store, site_text: str, finished: str, corrections: Sequence[ManifestCorrection] = ()
+) -> Manifest:
     """Write an archive, sync it to disk, and return its manifest. `store` must be a copy that nothing writes to."""
     site_bytes = site_text.encode()
     newest_block = max(store.latest_blocks(), key=lambda block: block.id)
@@ -96,7 +121,9 @@ def write_archive(path: Path, store: Store, site_text: str, now_ms: int) -> Mani
         heatclamp=version("heatclamp"),
         site=setup.site,
         timezone=setup.timezone,
-        finished=format_iso(now_ms),
+        finished=finished,
+        instruments=_manifest_instruments(store),
+        corrections=list(corrections),
         store=store.origin,
         points=_manifest_points(store),
         files={
@@ -176,6 +203,22 @@ def check_archive(path: Path, into: Path | None = None) -> Manifest:
                 cause = f"{name} is not the file that {MANIFEST_FILE} lists, so the archive is damaged or changed"
                 raise InputError(f"{path}: {cause}; {_REMEDY}")
     return manifest
+
+
+def read_site_document(path: Path) -> dict[str, Any]:
+    """Return the keys of a site file, or of the one in an archive, once they are known to fit the schema."""
+    if is_archive(path):
+        check_archive(path)
+        with zipfile.ZipFile(path) as archive, _report_damage(path, SITE_FILE):
+            text = b"".join(read_member(archive, _members_by_name(archive)[SITE_FILE]))
+        try:
+            document = tomllib.loads(text.decode())
+        except (ValueError, RecursionError):
+            raise InputError(f"{path}: {SITE_FILE} is no site file; {_REMEDY}") from None
+    else:
+        document = read_toml(path, names_in_site_file)
+    validate_site_file(path, copy.deepcopy(document))
+    return document
 
 
 def _check_headers(path: Path, archive: zipfile.ZipFile) -> None:

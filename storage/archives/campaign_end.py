@@ -14,12 +14,13 @@ from ...common.alarms import Alarms
 from ...common.disk import find_disk_problem, watch_disk
 from ...common.errors import Failure, InputError
 from ...common.files import check_output_path, sync_to_disk
-from ...config import Site, is_daemon_running, lock_state_dir, read_site_without_secrets
+from ...config import Site, format_iso, is_daemon_running, lock_state_dir, read_site_without_secrets
 from ..accounting import close_all_periods
 from ..influx import InfluxClient, InfluxUnavailable, Resender
 from ..recovery import StoreConnections, write_backup
 from ..store import STORE_FILE, TOTALS_SNAPSHOT_FILE, NoStoreError, SendStatus, Store, file_swap, read_store
 from .archive import Manifest, check_archive, is_archive, write_archive
+from .leftovers import remember_finished
 
 _ShowMessage = Callable[[str], None]
 _ShowProgress = Callable[[float], None]
@@ -61,6 +62,7 @@ def finish_campaign(
         else:
             result = _close_and_archive(site, target, now_ms, should_send, show_message, show_progress)
         _delete_store(site.state_dir)
+        remember_finished(site)
     if old_copies := sorted(path.name for path in site.state_dir.glob("*.sqlite")):
         result.warnings.append(f"older copies of the store stay in {site.state_dir}: {', '.join(old_copies)}")
     return result
@@ -149,7 +151,7 @@ def _write_and_read_back(site: Site, target: Path, now_ms: int, show_progress: _
             write_backup(site.state_dir, store_copy, show_progress)
             site_text = tomlkit.dumps(read_site_without_secrets(site.path))
             with read_store(store_copy) as store:
-                write_archive(unfinished_archive, store, site_text, now_ms)
+                write_archive(unfinished_archive, store, site_text, format_iso(now_ms))
             manifest = check_archive(unfinished_archive)
             unfinished_archive.rename(target)
             sync_to_disk(target.parent)

@@ -3,12 +3,14 @@
 import contextlib
 import os
 import sqlite3
+from collections.abc import Iterable
 from pathlib import Path
 
 from ...common.errors import InputError
 from ...config import Site, is_daemon_running, period_bounds
 from ..store import STORE_FILE, Store, read_store, read_totals_snapshot
 from .archive import is_archive
+from .leftovers import MOUNTINGS_FILE
 
 
 def is_moved_state_dir(path: Path, site: Site, now_ms: int) -> bool:
@@ -44,8 +46,17 @@ def is_store(path: Path) -> bool:
     A backup whose first bytes are damaged is known by its name.
     """
     if path.is_dir():
-        return (path / STORE_FILE).exists() or not any(path.glob("[!.]*"))
+        return (path / STORE_FILE).exists() or not {file.name for file in path.glob("[!.]*")} - {MOUNTINGS_FILE}
     if not (path.is_file() and os.access(path, os.R_OK)):
         return False  # whatever reads the file next reports the error
     with path.open("rb") as file:
         return file.read(16).startswith(b"SQLite format 3") or path.suffix.lower() == ".sqlite" or is_archive(path)
+
+
+def with_archives_of_folders(paths: Iterable[Path]) -> list[Path]:
+    """Return the paths, with each folder of archives replaced by the archives in it."""
+    expanded = []
+    for path in paths:
+        may_hold_archives = path.is_dir() and not (path / STORE_FILE).exists()
+        expanded += (may_hold_archives and sorted(filter(is_archive, path.glob("[!.]*.[zZ][iI][pP]")))) or [path]
+    return expanded

@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from ...common.errors import InputError
-from ...config import FOREVER_MS, AnySpan, BalanceSettings, Site, Window, differing_keys, is_overdue
+from ...config import FOREVER_MS, AnySpan, BalanceSettings, PointSetup, Site, Window, differing_keys, is_overdue
 from ...models import Totals
 from ...models.operation.figures import Contract
 from ..accounting import Slice, fill_holes, has_unconfirmed_times, merge_slices
+from ..archives import with_archives_of_folders
 from ..balances import Balance, BalanceHour, PointName, compute_balance, resolve_coefficients
 from ..store import JournalEvent
 from .bucket_reader import BUCKET_NAME
@@ -65,6 +66,7 @@ class Ledger:
         self._stays_by_point: dict[str, dict[str, list[StoreReader]]] = {}
         self.stores: list[StoreSource] = []
         self._bucket: BucketSource | None = None
+        paths = with_archives_of_folders(paths)
         for path in paths:
             StoreSource.require_store(path)
         if site and not (paths or with_bucket):
@@ -301,6 +303,11 @@ class Ledger:
         for reader, part in self.stored_pieces(selection, window):
             events += [event for event in reader.events(part) if event not in events]
         return events
+
+    def last_setup(self, selection: PointSelection, window: Window) -> PointSetup | None:
+        """Return the setup that the end of a period rests on, after any correction. None if no store has the period."""
+        pieces = list(self.stored_pieces(selection, window))
+        return pieces[-1][0].setup_in_force(pieces[-1][1].end_ms - 1) if pieces else None
 
     def has_unconfirmed_times(self, selection: PointSelection, window: Window) -> bool:
         """Return whether any times of a period come from a clock that nothing has confirmed, and were not shifted."""

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...config import FOREVER_MS, PointSetup, Site, Window, differing_keys, format_iso, is_daemon_running, to_datetime
+from ..archives import is_archive
 
 _REASON = "the site file was corrected"
 
@@ -95,11 +96,16 @@ def with_reload_advice(change: SettingsChange, site: Site, latest: PointSetup) -
 
 
 def _command(site: Site, point: str, window: Window, other_source: Path | None) -> str:
-    """Return the command that corrects the site's own store, or that computes any other source anew."""
+    """Return the command that corrects the site's own store or an archive, or that computes any other source anew."""
     start, end = (
         to_datetime(at_ms, site.general.zone).isoformat(timespec="milliseconds").replace(".000", "") for at_ms in window
     )
     scope = ["-c", str(site.path), "--point", point, "--from", start, "--to", end]
+    if other_source and is_archive(other_source):
+        corrected = other_source.with_stem(f"{other_source.stem}-corrected")
+        return shlex.join(
+            ["heatclamp", "correct", str(other_source), *scope, "--reason", _REASON, "--apply", "-o", str(corrected)]
+        )
     if other_source:
         return shlex.join(["heatclamp", "replay", str(other_source), *scope])
     return shlex.join(["heatclamp", "correct", *scope, "--reason", _REASON, "--apply"])

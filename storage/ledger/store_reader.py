@@ -114,7 +114,15 @@ class StoreReader(PointReader):
         return store.setups[setup_ids[0] if has_one_setup else store.setup_id_before(self.point, time_ms + 1)]
 
     def calibration_due(self, time_ms: int) -> str | None:
-        return earliest_due(self.setup_at(time_ms))
+        return earliest_due(self.setup_in_force(time_ms))
+
+    def setup_in_force(self, time_ms: int) -> PointSetup:
+        """Return the setup that the totals at this time rest on: the recorded one, or that of a correction."""
+        store = self.source.store
+        is_corrected = any(event.kind == "corrected" for event in self.account.events)
+        if is_corrected and (block := store.last_started_by(self.point, time_ms)):
+            return store.setups[block.setup_id_at(min(time_ms - block.start_ms, block.span_ms))]
+        return self.setup_at(time_ms)
 
     def all_setups(self) -> list[PointSetup]:
         """Return every setup that the point was recorded or corrected with, which is quicker than `setup_runs`."""

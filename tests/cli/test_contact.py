@@ -302,3 +302,11 @@ def test_the_worked_term_of_each_class(tmp_path, mounting, worked_percent):
         terms = invoke_json(*at, "--supply", supply_c, "--delta-t", delta_t_k)["terms"]
         (term,) = (term for term in terms if term["name"] == "mounting")
         assert 2 * term["u_percent"] == pytest.approx(percent, abs=0.06)
+
+
+def test_too_few_readings_of_the_water_are_not_taken_for_an_unsteady_load(tmp_path):
+    log = log_arguments(site_with(tmp_path, 'mounting = "bare"'), constant_load(0.7, 80, 45))
+    header, first, *rows = (tmp_path / "log.csv").read_text().splitlines()
+    rows = [",".join(cell * (index != 4) for index, cell in enumerate(row.split(","))) for row in rows]
+    (tmp_path / "log.csv").write_text("\n".join([header, first, *rows]))
+    assert "read only 1 time" in run_json(f"calibrate contact {log} --supply-water pocket_a --thermometer probe")

@@ -216,7 +216,7 @@ def test_inconclusive_says_what_was_proved_and_names_one_step(tmp_path, weakest,
 @pytest.mark.long
 def test_the_manuals_procedure_reaches_the_right_verdict():
     """`make soak ONLY=verdicts` runs many more."""
-    rates = verdict_rates(30, 80, 45, follows_procedure=True)
+    rates = verdict_rates(30, 80, 45, follows_procedure=True, accuracy_percent=1)
     assert rates["confirmed"] >= 70
     assert rates["condemned"] == 0
     assert rates["volume caught"] == rates["delta_t caught"] == 100

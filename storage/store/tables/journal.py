@@ -3,7 +3,7 @@
 import contextlib
 import json
 import sqlite3
-from typing import Literal, NamedTuple, Self
+from typing import Literal, NamedTuple, Self, get_args
 
 from ....config import Span, format_iso
 from ....models.integration.totals import TotalValues
@@ -14,6 +14,8 @@ from .serialization import CorruptStoreError, detect_corruption, verify_crc, wit
 # These words are public: they are an event's `kind` in JSON, a flag of the periods that it touches, and a point's
 # state. Documents translate them with the key "mark KIND". Most readers take every kind that they do not exclude.
 EventKind = Literal["corrected", "damaged", "restored", "renamed", "changed"]
+# A reading of the billing meter's display, and its withdrawal. They do not bear on the totals, so `events` omits them.
+DisplayEventKind = Literal["reading", "withdrawn"]
 
 
 class CorrectedPeriod(NamedTuple):
@@ -28,7 +30,7 @@ class CorrectedPeriod(NamedTuple):
 class JournalEvent(NamedTuple):
     """An entry of the journal. The names of its fields are stored as JSON keys, so they must not change."""
 
-    kind: EventKind
+    kind: EventKind | DisplayEventKind
     point: str
     start_ms: int  # of the time that it concerns
     end_ms: int
@@ -76,6 +78,13 @@ class JournalTable:
 
     def events(self, point: str | None = None) -> list[JournalEvent]:
         """Return the events of one point, or of all, in the order in which they were added."""
+        return [entry for entry in self._entries(point) if entry.kind not in get_args(DisplayEventKind)]
+
+    def display_events(self, point: str) -> list[JournalEvent]:
+        """Return a point's readings of the billing meter's display and their withdrawals, in the order of entry."""
+        return [entry for entry in self._entries(point) if entry.kind in get_args(DisplayEventKind)]
+
+    def _entries(self, point: str | None) -> list[JournalEvent]:
         query = "SELECT point, json, crc FROM journal WHERE point = coalesce(?, point) ORDER BY id"
         with detect_corruption("the journal"):
             return [JournalEvent.from_row(*row) for row in self._db.execute(query, (point,)).fetchall()]
@@ -83,12 +92,15 @@ class JournalTable:
     def shift(self, point: str, shift_ms: int, changes_from_ms: int | None = None) -> None:
         """Add `shift_ms` to the times of the point's events.
 
-        With `changes_from_ms`, shift only the changes of devices from that time on, which move with their samples.
+        With `changes_from_ms`, shift only what the clock has dated from that time on, which moves with the samples.
         """
         for entry_id, *row in self._db.execute("SELECT * FROM journal WHERE point = ?", (point,)).fetchall():
             with contextlib.suppress(CorruptStoreError):  # a damaged entry must not stop the correction of the clock
                 event = JournalEvent.from_row(*row)
-                if changes_from_ms is None or (event.kind == "changed" and event.start_ms >= changes_from_ms):
+                is_typed_time = event.kind == "reading" and event.start_ms != event.made_ms
+                is_by_clock = event.kind in ("changed", "reading") and not is_typed_time
+                is_moved = changes_from_ms is None or (is_by_clock and event.start_ms >= changes_from_ms)
+                if is_moved and not is_typed_time:
                     shifted = event._replace(
                         start_ms=event.start_ms + shift_ms,
                         end_ms=event.end_ms + shift_ms,

@@ -1,0 +1,66 @@
+"""Recording a reading of the billing meter's display on site, whether or not the daemon has started yet."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from itertools import pairwise
+
+from ..common.alarms import Alarms
+from ..common.disk import watch_disk
+from ..common.errors import InputError
+from ..config import Site, lock_state_dir
+from ..storage.accounting import DisplayReading, ShownValue
+from ..storage.archives import was_finished
+from ..storage.recovery import StoreConnections
+from ..storage.store import STORE_FILE, Store, edit_store
+
+# A comma before exactly three digits is refused, since it could also separate thousands.
+_SHOWN_NUMBER = r"\s*([0-9]{1,15})(?:(?:\.|,(?![0-9]{3}\s*$))([0-9]{1,9}))?\s*"
+
+
+def parse_shown_value(text: str, unit: str) -> ShownValue:
+    """Read a register as typed from a display, whose digits tell its step. Raise ValueError with the remedy."""
+    if not (match := re.fullmatch(_SHOWN_NUMBER, text)):
+        raise ValueError(f"cannot read {text}; write all its digits with a decimal point, as in 1203.41")
+    whole, fraction = match.groups("")
+    return ShownValue(float(f"{whole}.{fraction or 0}"), len(fraction), unit)
+
+
+@contextmanager
+def store_for_readings(site: Site, now_ms: int) -> Iterator[Store]:
+    """Open the site's store for writing. The first reading may come before the first sample, and then creates it."""
+    if (site.state_dir / STORE_FILE).exists():
+        with watch_disk(site.state_dir), edit_store(site.state_dir) as store:
+            yield store
+        return
+    if was_finished(site):
+        raise InputError(
+            f"the campaign at {site.general.name} is finished, and its archive stays as it is; "
+            "give all readings to `heatclamp verify` with --reading. For a new campaign, start the daemon first"
+        )
+    # It is opened as the daemon does, so that a store that was lost is noticed.
+    with (
+        lock_state_dir(site.state_dir),
+        watch_disk(site.state_dir),
+        closing(StoreConnections(site.state_dir, Alarms())) as connections,
+    ):
+        yield connections.store(site, now_ms)
+    folder = site.state_dir.stat()
+    for path in site.state_dir.glob(f"{STORE_FILE}*"):  # the daemon must be able to write to what root has made
+        with suppress(OSError):
+            os.chown(path, folder.st_uid, folder.st_gid)
+
+
+def reading_warnings(readings: list[DisplayReading]) -> list[str]:
+    """Return a warning for each reading that looks mistyped beside the one before it."""
+    warnings = []
+    for before, after in pairwise(reading for reading in readings if not reading.withdrawn_ms):
+        falls = after.energy.standard < before.energy.standard
+        falls |= bool(before.volume and after.volume and after.volume.standard < before.volume.standard)
+        if falls:
+            warnings.append(
+                f"reading {after.number} is lower than reading {before.number}; "
+                "unless the register has rolled over, take the wrong one back with --withdraw"
+            )
+    return warnings
