@@ -5,8 +5,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, ValidationError, model_validator
 
-from ..common.key_scope import CustomerIdentity
 from ..common.toml_files import TomlTable, explain_validation_error, read_toml
+from ..models.key_scope import CustomerIdentity
 
 _Text = Annotated[str | int, AfterValidator(str)]  # a serial number is often written without quotes
 

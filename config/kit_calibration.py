@@ -8,11 +8,11 @@ from typing import Any
 from pydantic import ValidationError
 
 from ..common.errors import InputError
-from ..common.key_scope import Scope
 from ..common.toml_files import explain_validation_error, suggest_choices
 from ..devices.profile import Profile
 from ..models.assessment.recalibration import keys_before_new_curves
 from ..models.edition import CURRENT_EDITION
+from ..models.key_scope import Scope
 from .key_paths import KeyChanges, table_at, with_changes
 from .scoped_keys import keys_in_scope
 from .settings import PointSettings

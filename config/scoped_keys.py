@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, get_args, get_origin
 
 from pydantic import BaseModel
 
-from ..common.key_scope import SITE_SPECIFIC, Scope
+from ..models.key_scope import SITE_SPECIFIC, Scope
 from .key_paths import KeyPath, nest_keys
 from .settings import SiteFile
 

@@ -8,11 +8,11 @@ from zoneinfo import ZoneInfo, available_timezones
 from pydantic import AfterValidator, Field, field_validator, model_validator
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
-from ..common.key_scope import BoxKey, CustomerKey, KitKey, MountingKey
 from ..common.toml_files import TomlTable, suggest_choices
 from ..devices.link import BusSettings, DeviceAccess
 from ..devices.profile import AnalogChannel, ByteOrder
 from ..models import Installation
+from ..models.key_scope import BoxKey, CustomerKey, KitKey, MountingKey
 from ..models.operation.figures import Contract
 from ..models.operation.limits import Limits
 from ..models.spec import CHANGES_NO_FIGURE

@@ -6,11 +6,11 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
-from ..common.key_scope import BoxKey, MountingKey, MountingResult
 from .instruments.flow import FlowMeter
 from .instruments.in_place import InPlace
 from .instruments.pt100 import Sensor
 from .instruments.surface import Surface
+from .key_scope import BoxKey, MountingKey, MountingResult
 from .materials.fluid import Fluid, fluid_table
 from .materials.pipe import Pipe
 from .materials.water import PropertyTable

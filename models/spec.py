@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StringConstraints
 
-from ..common.key_scope import KitKey
+from .key_scope import KitKey
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.int64]

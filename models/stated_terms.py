@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from ..common.key_scope import KitKey, MountingKey
+from .key_scope import KitKey, MountingKey
 from .spec import Keyword, Spec
 
 Distribution = Literal["normal", "rectangular", "triangular", "u_shaped"]

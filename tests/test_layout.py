@@ -42,6 +42,7 @@ MUST_NOT_IMPORT = {
 # Within these packages, each package or module may import only from rows above its own.
 LAYERS = {
     "models": [
+        {"key_scope"},
         {"spec", "edition"},
         {"flags"},
         {"rounding", "samples", "stated_terms", "materials"},

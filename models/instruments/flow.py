@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import AfterValidator, Field
 
-from ...common.key_scope import BoxKey, KitKey, MountingKey, MountingResult
+from ..key_scope import BoxKey, KitKey, MountingKey, MountingResult
 from ..materials.pipe import Diameter, Pipe
 from ..spec import CalibratedInstrument, Floats, RenewalTime, Spec, sort_curve
 

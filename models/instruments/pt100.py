@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from ...common.key_scope import BoxKey, KitKey, MountingKey, MountingResult
+from ..key_scope import BoxKey, KitKey, MountingKey, MountingResult
 from ..spec import CalibratedInstrument, Floats, RenewalTime, sort_curve
 
 A, B, C = 3.9083e-3, -5.775e-7, -4.183e-12

@@ -9,7 +9,7 @@ from typing import Annotated, Literal, NamedTuple, Protocol, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from ...common.key_scope import MountingResult
+from ..key_scope import MountingResult
 from ..materials.pipe import WALL_CONDUCTIVITY_W_MK, Pipe
 from ..spec import Floats, Keyword, Spec
 from .pt100 import Sensor

@@ -16,10 +16,10 @@ from pydantic import BaseModel, ValidationError
 
 from ...common.errors import InputError
 from ...common.files import atomic_write_text
-from ...common.key_scope import Scope
 from ...config import CustomerDetails, PointSetup, Site
 from ...config.scoped_keys import scoped_keys
 from ...config.settings import PointSettings
+from ...models.key_scope import Scope
 from ..store import read_store
 
 MOUNTINGS_FILE = "mountings.json"

@@ -161,7 +161,7 @@ def test_a_later_bath_corrects_an_archive_and_nothing_else_of_the_file_does(tmp_
     result = invoke_json(*arguments, "--apply")
     assert result["before"]["heat_kwh"] / true_kwh == pytest.approx(1.012 if zero else 1.062, abs=0.002)
     assert result["after"]["heat_kwh"] == pytest.approx(true_kwh, rel=1e-3)
-    replayed = invoke_json("replay", tmp_path / "new.zip")["points"]["p1"]
+    replayed = invoke_json("replay", tmp_path / "new.zip")
     assert replayed["heat_kwh"] == pytest.approx(true_kwh, rel=1e-3)
     assert "never replaces" in heatclamp(*arguments, "--apply", code=2).stderr
 

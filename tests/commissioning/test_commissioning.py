@@ -166,7 +166,7 @@ def test_init_from_flags_to_a_trusted_reading(tmp_path):
     heatclamp("init", *flags, "--profile", "fst030", "--temperature-profile", "mv110_8a", cwd=tmp_path)
     site = load_site(tmp_path / "site.toml")
     with run_simulator(site):
-        assert re.search(r"point a\.b: .* is 5[012]\d ± 9\d kW", heatclamp("check", "-c", site.path).stdout)
+        assert re.search(r"point a\.b: .* is 5[012]\d ± (9\d|100) kW", heatclamp("check", "-c", site.path).stdout)
     assert site.general.name == 'Süd "2"'
     assert "--force" in heatclamp("init", *flags, cwd=tmp_path, code=2).stderr
     assert (

@@ -6,10 +6,10 @@ import pytest
 from pydantic import BaseModel
 
 from heatclamp.common.errors import InputError
-from heatclamp.common.key_scope import KitKey
 from heatclamp.config.key_paths import flatten_keys, with_keys
 from heatclamp.config.scoped_keys import KeyScope, box_and_kit, schema_fields
 from heatclamp.config.settings import SiteFile
+from heatclamp.models.key_scope import KitKey
 
 
 def keys_without_scope(model, outer=None, path=""):

@@ -46,8 +46,8 @@ def test_a_point_with_a_contract_is_judged_before_its_month_is_known(tmp_path):
 
 def test_nothing_is_taken_for_granted_once_every_premise_is_stated(tmp_path):
     stated = 'straight_run_d = 60\nflow_meter.accuracy_percent = 0\nsupply_sensor.tolerance = "A"\n'
-    path = make_site(tmp_path, point=stated + 'return_sensor.tolerance = "A"').path
-    text = path.read_text().replace("wall_mm = 2.3", "wall_mm = 2.3, wall_tolerance_mm = 0.05")
+    path = make_site(tmp_path, point=stated + 'return_sensor.tolerance = "A"\nflow_meter.zero_stability_m_s = 0').path
+    text = path.read_text().replace("wall_mm = 2.3", 'wall_mm = 2.3, wall_tolerance_mm = 0.05, inside = "clean"')
     path.write_text(text.replace("ambient_c = 25", 'mounting = "foil"'))
     point = read_status(load_site(path))["points"]["p1"]
     assert point["assumed"] == []
