@@ -202,7 +202,7 @@ def _ask(question: SetupQuestion, answers: Answers) -> Answers:
         question = question._replace(choices=())  # the path of a custom profile is an answer too
     elif field == "inside":
         meanings = (f"\n  {choice}: {phrase(f'choice {choice}')}" for choice in question.choices)
-        title += f":{''.join(meanings)}\nType one of these words"
+        title += f". {phrase('hint inside')}{''.join(meanings)}\nType one of these words"
     elif question.choices:
         title += f": {', '.join(question.choices)}"
     reply = _prompt(title, answers.effective_framing if field == "framing" else getattr(answers, field))

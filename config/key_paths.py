@@ -103,7 +103,9 @@ def _edited(text: str, path: KeyPath, value: object, is_inline: bool) -> str:
 def _without_outdated_guesses(old_text: str, text: str) -> str:
     """Return the text without the remark on a guess in each line that has changed."""
     old_lines = set(old_text.splitlines())
-    return re.sub(f"(?m)^(.*){GUESS_REMARK}$", lambda line: line[0] if line[0] in old_lines else line[1], text)
+    return re.sub(
+        f"(?m)^(.*?)(?:  # not stated)?{GUESS_REMARK}$", lambda line: line[0] if line[0] in old_lines else line[1], text
+    )
 
 
 def with_changes(document: Mapping[str, Any], changes: KeyChanges) -> dict[str, Any]:

@@ -154,8 +154,18 @@ def test_sql_lives_only_in_the_store():
 
 
 def test_the_models_are_pure():
-    harmless = {"collections", "dataclasses", "datetime", "functools", "itertools", "math", "statistics", "typing"}
-    assert set(external_imports("models")) <= harmless | {"operator", "numpy", "pydantic", "scp", "seuif97"}
+    harmless = {
+        "collections",
+        "dataclasses",
+        "enum",
+        "datetime",
+        "functools",
+        "itertools",
+        "math",
+        "statistics",
+        "typing",
+    }
+    assert set(external_imports("models")) <= harmless | {"enum", "operator", "numpy", "pydantic", "scp", "seuif97"}
 
 
 @pytest.mark.long

@@ -1,5 +1,6 @@
 """The site file of a kit's next campaign, while it is not saved yet."""
 
+import re
 import tomllib
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +11,7 @@ import tomlkit
 from ...common.errors import InputError
 from ...config.answers import Answers
 from ...config.editor import SiteEditor
+from ...config.key_paths import GUESS_REMARK
 from ...config.scoped_keys import box_and_kit
 from ...config.site_text import site_from_text
 from ...devices.profile import load_profile, shipped_profiles
@@ -58,7 +60,12 @@ class KitDraft(SiteDraft):
         mounting = {field: getattr(answers, field) for field in MOUNTING_ANSWERS}
         for point in self.points[1:]:
             text = self._with_answers(text, point, replace(self._editor_of(text, point).current_answers, **mounting))
-        return text
+        guessed = [field for field, value in mounting.items() if value is None]
+        return (
+            re.sub(rf"(?m)^(?:{'|'.join(guessed)}) = .*", rf"\g<0>  # not stated{GUESS_REMARK}", text)
+            if guessed
+            else text
+        )
 
     def _with_answers(self, text: str, point: str, answers: Answers) -> str:
         folder = self.path.parent

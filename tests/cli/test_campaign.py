@@ -318,6 +318,7 @@ def test_init_logs_a_billing_meter_and_the_next_campaign_drops_it(tmp_path):
 def test_every_point_of_a_kit_gets_the_new_mounting_with_cautious_premises(tmp_path):
     old = make_site(tmp_path, points=2, point=RESULTS + "\nstraight_run_d = 50\nsupply_sensor.r0_ohm = 100.1").path
     invoke("init", "--kit", old, "-o", path := tmp_path / "new.toml", "--outer-diameter", 33.7, "--wall", 2.6)
+    assert path.read_text().count('inside = "corroded"  # not stated; a cautious guess') == 2
     for setup in load_site(path).points.values():
         settings = setup.settings
         assert (settings.pipe.outer_diameter_mm, settings.pipe.inside) == (33.7, "corroded")

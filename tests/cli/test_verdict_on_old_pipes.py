@@ -100,9 +100,7 @@ def test_init_leaves_no_premise_open(tmp_path, flags, inside, diameter_tolerance
 @pytest.mark.parametrize(("material", "is_asked"), [("steel", True), ("pex", False)])
 def test_init_asks_about_the_inside_unless_the_material_settles_it(tmp_path, material, is_asked):
     flags = "--ask", *DN_50, "--material", material
-    assert (
-        "closed network" in heatclamp("init", "-o", tmp_path / "s.toml", *flags, input="\n" * 30).stdout
-    ) == is_asked
+    assert ("treated water" in heatclamp("init", "-o", tmp_path / "s.toml", *flags, input="\n" * 30).stdout) == is_asked
 
 
 def test_deposits_do_not_condemn_a_perfect_meter(tmp_path):
