@@ -21,13 +21,13 @@ class KeyScope(NamedTuple):
 class SchemaField(NamedTuple):
     """A key of one table of the schema."""
 
-    own: KeyScope
+    stated: KeyScope  # on the field itself
     table: type[BaseModel] | None  # the schema of its value, if that is a table
     has_named_tables: bool  # its value holds such tables by name, as `points` does
 
     def within(self, outer: KeyScope) -> KeyScope:
         """Return the scope that is in force for the key inside a table of that scope."""
-        return KeyScope(self.own.scope or outer.scope, self.own.is_site_specific or outer.is_site_specific)
+        return KeyScope(self.stated.scope or outer.scope, self.stated.is_site_specific or outer.is_site_specific)
 
 
 class ScopedKey(NamedTuple):
@@ -45,10 +45,10 @@ def schema_fields(model: type[BaseModel]) -> dict[str, SchemaField]:
     fields = {}
     for name, field in model.model_fields.items():
         scope = next((marker for marker in field.metadata if isinstance(marker, Scope)), None)
-        own = KeyScope(scope, any(marker is SITE_SPECIFIC for marker in field.metadata))
+        stated = KeyScope(scope, any(marker is SITE_SPECIFIC for marker in field.metadata))
         kinds = field.annotation, *get_args(field.annotation)
         tables = (kind for kind in kinds if isinstance(kind, type) and issubclass(kind, BaseModel))
-        fields[field.alias or name] = SchemaField(own, next(tables, None), get_origin(field.annotation) is dict)
+        fields[field.alias or name] = SchemaField(stated, next(tables, None), get_origin(field.annotation) is dict)
     return fields
 
 
