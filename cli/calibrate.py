@@ -25,6 +25,7 @@ from ..commissioning.calibration_update import SiteUpdate, apply_site_lines
 from ..common.errors import InputError
 from ..common.files import check_document_path
 from ..common.numbers import parse_number
+from ..common.toml_files import suggest_choices
 from ..config import Site
 from ..devices.profile import signal_name
 from ..models.assessment.recalibration import keys_before_new_curves
@@ -145,6 +146,9 @@ def transmitter(
     ends = _parse_range(range_)
     if not all(channel.rpartition(".")):
         raise InputError("--channel: write DEVICE.CHANNEL")
+    if site and apply and (module := channel.rpartition(".")[0]) not in site.devices:
+        choices = suggest_choices(module, site.devices)
+        raise InputError(f"--channel: {site.path} has no device {module}, and stays as it is; {choices}")
     try:
         device = Transmitter(signal_name(signal), ends, unit, permitted, channel, input_)
     except ValueError as error:

@@ -78,7 +78,7 @@ def zero(
 
         result = recordings.run_with_progress(recording, measure_offset)
     scope = recordings.ResultScope(window, recording.timezone, recording.basis)
-    update = apply_on_site(site, point, result["site_lines"], f"the zero of the {of} was taken") if apply else None
+    update = apply_on_site(site, point, result, f"the zero of the {of} was taken") if apply else None
     if as_json:
         print_json({**result, **scope.as_dict(), **update_as_dict(update)})
         return
@@ -141,7 +141,7 @@ def contact(
             ),
         )
     scope = recordings.ResultScope(window, recording.timezone, recording.basis)
-    update = apply_on_site(site, point, result["site_lines"], "the contact was measured") if apply else None
+    update = apply_on_site(site, point, result, "the contact was measured") if apply else None
     if as_json:
         print_json({**result, **scope.as_dict(), **update_as_dict(update)})
         return
@@ -246,7 +246,7 @@ def in_place(
             lambda on_progress: calibrate_against_meter(recording, point, window, meter, uses_scatter, on_progress),
         )
     scope = recordings.ResultScope(window, recording.timezone, recording.basis)
-    update = apply_on_site(site, point, result["site_lines"], "the point was calibrated in place") if apply else None
+    update = apply_on_site(site, point, result, "the point was calibrated in place") if apply else None
     if as_json:
         print_json({**result, **scope.as_dict(), **update_as_dict(update)})
         return

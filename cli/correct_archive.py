@@ -55,17 +55,24 @@ def correct_archive(
         else:
             assert config
             new_setup, site_changes = _settings_of_site_file(config, archive, points)
+        points = archive.changed_points(points, window, new_setup) or points
         done = [
             part for name in points for part in archive.correct(name, window, new_setup, reason, now_ms, show_progress)
         ]
         if not done:
             raise InputError(f"{path}: has no samples in that time; check the period")
+        stored_sites = {name for each in points for name in archive.store.setups.site_names(each).values()}
+        other_sites = sorted(stored_sites - {archive.manifest.site})
         if apply and output:
             archive.save_as(output, site_changes, reason, now_ms)
     warnings = [
         *(calibration.warnings if calibration else ()),
         *dict.fromkeys(text for part in done for text in part.warnings),
     ]
+    if other_sites:
+        warnings.append(
+            f"only the time at {archive.manifest.site} is corrected, and not that at {', '.join(other_sites)}"
+        )
     corrected = Window.spanning(*(Window(part.correction.start_ms, part.correction.end_ms) for part in done))
     scope = recordings.ResultScope(window.closed_by(corrected), zone, SettingsBasis(True, kit or config))
     written = output if apply else None

@@ -21,10 +21,11 @@ from ..commissioning.interview import (
 from ..common.errors import InputError
 from ..common.files import check_output_path
 from ..models.materials.steel_tube import NOMINAL_SIZES, tube_diameter_tolerance_mm
+from ..storage.store import STORE_FILE
 from ..ui import phrase
 from .common import JsonOption, MountingOption, echo, print_json
 from .flag_groups import with_flag_groups
-from .init_campaign import CAMPAIGN_FLAGS, campaign_keys
+from .init_campaign import CAMPAIGN_FLAGS, ask_about_customer, campaign_keys
 
 # If a flag gives any of these fields, questions are asked only with --ask.
 _MAIN_FIELDS = {"name", "url", "profile", "outer_diameter_mm", "wall_mm", "influx_url"}
@@ -146,15 +147,19 @@ def init(
     if not as_json and (asks or not given.keys() & _MAIN_FIELDS):
         draft.build_site(draft.with_placeholders(answers))  # no answer could correct a wrong flag
         answers = _interview(draft, answers, known, needs_pipe=asks and not is_immersed)
+        flags = ask_about_customer(flags) if kit else flags
     if asks and not (answers.outer_diameter_mm or is_immersed):
         raise InputError("sensors on the surface need the pipe; give --outer-diameter and --wall, or else --immersed")
     if bool(answers.outer_diameter_mm) != bool(answers.wall_mm):
         raise InputError("--outer-diameter and --wall go together; give both")
-    draft.save(answers, campaign_keys(flags, draft.build_site(answers), answers.point))
+    site = draft.build_site(answers)
+    draft.save(answers, campaign_keys(flags, site, answers.point))
     if as_json:
         print_json({"file": str(output)})
         return
     echo(f"Wrote {output}. Next: heatclamp check -c {output}")
+    if kit and (site.state_dir / STORE_FILE).exists():
+        echo(f"{site.state_dir} still holds the last campaign. Run `heatclamp finish` before you measure again.")
     if isinstance(draft, KitDraft) and len(draft.points) > 1:
         echo(f"All {len(draft.points)} points have this mounting. Change any other with: heatclamp setup --point NAME")
     if not (answers.outer_diameter_mm or is_immersed):

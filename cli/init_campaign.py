@@ -1,19 +1,31 @@
 """The flags of `heatclamp init` for the customer, his contract, his billing meter and the instruments' identities."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from ..common.errors import InputError
+from ..common.numbers import parse_number
 from ..config import CustomerSettings, Site
+from ..config.billing_meter import BillingMeter
 from ..config.editor import unused_name
 from ..config.key_paths import KeyChanges, KeyPath, flatten_keys
+from ..config.scoped_keys import keys_in_scope
+from ..config.settings import PointSettings
 from ..devices.profile import load_profile
+from ..models import Sensor
+from ..models.key_scope import Scope
+from ..models.uncertainty.pair_terms import CAUTIOUS_TOLERANCE
+from .common import echo
 from .flag_groups import FlagGroup
 from .parsers import number_option, text_option
 
 _BILLING_DEVICE = "billing"
+_KEYS_OF_A_TYPE = ("tolerance", "accuracy_percent", "transit", "lead_ohm")  # they hold for another of the same type
+_YES_OR_NO = {"y": True, "n": False}
 _CUSTOMER_FLAGS = {
     "customer": Annotated[str | None, text_option("--customer", "NAME", "Or a TOML file with all of [customer].")],
     "address": Annotated[str | None, text_option("--address", "TEXT", "The customer's.")],
@@ -71,12 +83,54 @@ def campaign_keys(flags: dict[str, Any], site: Site, point: str) -> KeyChanges:
     elif customer:
         keys["customer", "name"] = customer
     keys |= {("customer", key): flags[flag] for flag, key in _CUSTOMER_KEYS.items() if flag in flags}
+    keys |= {("points", point, *path): value for path, value in _of_exchanged_instruments(flags, site, point).items()}
     keys |= {("points", point, *path): flags[flag] for flag, path in _POINT_KEYS.items() if flag in flags}
     if "meter_profile" in flags:
         return keys | _billing_device_keys(flags, site, point)
     if flags.keys() & {"meter_url", "meter_address"}:
         raise InputError("--meter-url and --meter-address are for a meter that is logged; give --meter-profile too")
     return keys
+
+
+def _of_exchanged_instruments(flags: dict[str, Any], site: Site, point: str) -> KeyChanges:
+    """Return the keys that remove the calibration of each instrument that gets another serial number."""
+    settings = site.points[point].settings
+    kit_keys = keys_in_scope(settings.model_dump(by_alias=True, exclude_unset=True), [Scope.KIT], PointSettings)
+    keys: KeyChanges = {}
+    for flag in _SERIAL_FLAGS.keys() & flags.keys():
+        table = _POINT_KEYS[flag][0]
+        instrument = getattr(settings, table)
+        if instrument.serial in (None, flags[flag].strip()):
+            continue
+        keys |= {path: None for path in kit_keys if path[0] == table and path[1] not in _KEYS_OF_A_TYPE}
+        if table == "flow_meter":
+            keys["budget", "flow_calibration"] = None
+        else:
+            keys |= {("budget", "pair_calibration"): None, ("budget", "pair_reproducibility"): None}
+            if instrument.tolerance in (None, "calibrated"):
+                keys[table, "tolerance"] = CAUTIOUS_TOLERANCE
+            if instrument.nominal.r0_ohm != Sensor().r0_ohm:
+                keys[table, "r0_ohm"] = instrument.nominal.r0_ohm
+    return keys
+
+
+def ask_about_customer(flags: dict[str, Any]) -> dict[str, Any]:
+    """Ask for the customer and his billing meter, as far as no flag gives them, and return the flags with that."""
+    questions: dict[str, tuple[str, Callable[[str], object]]] = {
+        "customer": ("Name of the customer", str),
+        "meter_serial": ("Number of the billing meter", str),
+        "qp": ("Its permanent flow q_p in m³/h", lambda text: BillingMeter(qp_m3h=parse_number(text)).qp_m3h),
+        "in_service": ("Is it judged as a meter in service? yes or no", lambda text: _YES_OR_NO[text[0].lower()]),
+    }
+    answered = dict(flags)
+    with suppress(EOFError):
+        for flag, (question, parse) in questions.items():
+            while flag not in answered and (reply := input(f"{question} [skip]: ").strip()):
+                try:
+                    answered[flag] = parse(reply)
+                except (KeyError, ValueError):
+                    echo(f"  Cannot use {reply}; type it again, or press Enter to skip")
+    return answered
 
 
 def _billing_device_keys(flags: dict[str, Any], site: Site, point: str) -> KeyChanges:

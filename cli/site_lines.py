@@ -1,5 +1,6 @@
 """What the `calibrate` commands do with their lines for the site file: print them, or with --apply write them."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,6 +9,7 @@ import typer
 from ..commissioning.calibration_update import SiteUpdate, apply_site_lines, correct_since_mounting
 from ..common.errors import InputError
 from ..config import Site, load_site
+from ..storage.archives import remember_calibrated
 from .common import default_site_path, echo
 
 ApplyOption = Annotated[
@@ -20,15 +22,15 @@ def load_site_to_change(config: Path | None, apply: bool) -> Site | None:
     return load_site(config or default_site_path()) if config or apply else None
 
 
-def apply_on_site(site: Site | None, point: str | None, lines: str, reason: str) -> SiteUpdate:
+def apply_on_site(site: Site | None, point: str | None, result: Mapping[str, Any], reason: str) -> SiteUpdate:
     """Write the lines of a calibration on site, and find the command that applies them to what was recorded."""
     assert site
     name = site.point(point).name
-    if not lines:
-        raise InputError(
-            f"{site.path} stays as it is, since these readings state nothing; leave out --apply to see why"
-        )
-    return apply_site_lines(site, lines)._replace(correct_command=correct_since_mounting(site, name, reason))
+    if not result["site_lines"]:
+        raise InputError(f"{site.path} stays as it is, since {result['warnings'][0]}")
+    update = apply_site_lines(site, result["site_lines"])
+    remember_calibrated(load_site(site.path))
+    return update._replace(correct_command=correct_since_mounting(site, name, reason))
 
 
 def update_as_dict(update: SiteUpdate | None) -> dict[str, Any]:

@@ -38,7 +38,7 @@ from .common import (
 )
 from .log_flags import LogFlags, log_option, with_log_flags
 from .parsers import number_option
-from .verify_inputs import billing_meter, parse_readings, recorded_readings
+from .verify_inputs import PointChoice, billing_meter, parse_readings, recorded_readings
 
 
 @with_log_flags
@@ -118,13 +118,17 @@ def verify(
     with closing(flags.open(paths, site, point, report, as_recorded=True)) as recording:
         document = report and recordings.prepare_document(report, recording, language, customer)
         window = parse_window(period, start, end, recording.timezone)
-        plate_flags = {"qp_m3h": qp, "accuracy_class": accuracy_class, "in_service": is_in_service}
-        plate = billing_meter(recording, site, point, plate_flags | {"min_delta_t_k": min_delta_t})
+        choice = PointChoice(point, window, sites)
         if reading:
-            typed = parse_readings(reading, reference_unit or plate.display_unit, recording.timezone)
+            unit = reference_unit or billing_meter(recording, site, choice, {}).display_unit
+            typed = parse_readings(reading, unit, recording.timezone)
         else:
-            typed = recorded_readings(recording, point, window, sites)
+            typed = recorded_readings(recording, choice)
         window = typed.window if typed else window
+        plate_flags = {"qp_m3h": qp, "accuracy_class": accuracy_class, "in_service": is_in_service}
+        plate = billing_meter(
+            recording, site, choice._replace(window=window), plate_flags | {"min_delta_t_k": min_delta_t}
+        )
         nameplate = reports.Nameplate(plate.qp_m3h, plate.accuracy_class, plate.in_service, is_other_meter)
         request = _Request(
             point, window, sites, typed, reference_unit, resolution, plate.min_delta_t_k, kind, nameplate

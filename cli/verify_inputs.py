@@ -1,6 +1,7 @@
 """Where `verify` gets the billing meter's plate, and the readings that were taken from its display."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from ..analysis.recordings import Recording, StoreRecording
 from ..analysis.reports import TypedReadings
@@ -13,15 +14,24 @@ from ..storage.ledger import PointSelection
 from .parsers import has_time_of_day
 
 
+class PointChoice(NamedTuple):
+    """The point, the period and the site names that the flags ask for."""
+
+    point: str | None
+    window: Window
+    sites: list[str] | None
+
+
 def billing_meter(
-    recording: Recording, site: Site | None, point: str | None, flags: Mapping[str, object]
+    recording: Recording, site: Site | None, selection: PointChoice, flags: Mapping[str, object]
 ) -> BillingMeter:
     """Return the meter's plate: from the flags, else from the site file if it is of that site, else as recorded."""
-    setup = None
+    setup, (point, window, sites) = None, selection
     if isinstance(recording, StoreRecording):
         names = recording.ledger.stored_points()
         if point in names or len(names) == 1:
-            setup = recording.ledger.last_setup(PointSelection(point if point in names else names[0]), Window())
+            selected = PointSelection(point if point in names else names[0], tuple(sites) if sites else None)
+            setup = recording.ledger.last_setup(selected, window)
         if setup and site and setup.site == site.general.name:
             setup = site.points.get(setup.name, setup)
     elif site and (point in site.points or len(site.points) == 1):
@@ -30,21 +40,23 @@ def billing_meter(
     return stated.model_copy(update={key: value for key, value in flags.items() if value is not None})
 
 
-def recorded_readings(
-    recording: Recording, point: str | None, window: Window, sites: list[str] | None
-) -> TypedReadings | None:
+def recorded_readings(recording: Recording, selection: PointChoice) -> TypedReadings | None:
     """Return the readings of `heatclamp reading` in a period, or None if there are none or the meter is logged."""
     if not (isinstance(recording, StoreRecording) and len(recording.ledger.stores) == 1):
         return None
+    point, window, sites = selection
     name, *others = recording.selected_points(point)
     if others or len(recording.store.references.raw_readings(name, *window)) > 1:
         return None
-    shown = {
-        reading.time_ms: (reading.energy, reading.volume)
+    readings = [
+        reading
         for site in sites or recording.sites_within(window, name)[-1:]
         for reading in display_readings(recording.store, name, site)
         if not reading.withdrawn_ms and window.start_ms <= reading.time_ms <= window.end_ms
-    }
+    ]
+    if recording.offset_ms and any(reading.has_typed_time for reading in readings):
+        recording.warnings.append("readings whose time was typed are taken at that time, and are not shifted")
+    shown = {reading.time_ms: (reading.energy, reading.volume) for reading in readings}
     if len(shown) == 1:
         raise InputError(f"{recording.name}: has only one reading of the display; add another with `heatclamp reading`")
     return TypedReadings.of(shown) if shown else None

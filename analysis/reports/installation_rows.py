@@ -99,7 +99,8 @@ def _describe_surface(surface: Surface | None, t: Translator) -> str:
     sizes = {name: f"{getattr(surface, name):g}" for name in names}
     ambient = surface.ambient_c if isinstance(surface.ambient_c, str) else f"{surface.ambient_c:g} °C"
     details = {"ambient": ambient, "response": f"{surface.response_s:g}", "contact": _describe_contact(surface)}
-    return t("on the surface", **sizes, **details)
+    has_no_paste = surface.mounting == "dry"
+    return t("on the dry surface" if has_no_paste else "on the surface", **sizes, **details)
 
 
 def _describe_contact(surface: Surface) -> Phrase:

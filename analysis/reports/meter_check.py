@@ -204,7 +204,9 @@ def verify_meter(
     too_short = reading_percent > limit_percent / 3
     if too_short:
         needed_s = span_s * reading_percent / (limit_percent / 3)
-        warnings.append(phrase("too short", percent=f"{reading_percent:.2g}", length_s=needed_s))
+        warnings.append(
+            phrase("too short", percent=f"{reading_percent:.{0 if reading_percent >= 10 else 1}f}", length_s=needed_s)
+        )
     volumes_m3 = [registers.volumes_m3[at.time_ms] for at in registers.readings if at.time_ms in registers.volumes_m3]
     if any(after < before for before, after in pairwise(volumes_m3)):
         warnings.append(phrase("volume goes back"))
@@ -217,6 +219,7 @@ def verify_meter(
         kind,
         (limits[0] * limit_factor, limits[1] * limit_factor),
         growth_percent,
+        time_tolerance_s,
     )
     if flow and not _is_within_factor_two(flow) and _is_within_factor_two(error):
         warnings.append(phrase("volume misread", factor=f"{1 + flow['error_percent'] / 100:.3g}"))
@@ -546,6 +549,7 @@ def _flow_and_delta_t_deviations(
     kind: EnergyKind,
     limits: tuple[float, float],
     growth_percent: dict[tuple[str, str], float],
+    time_tolerance_s: float,
 ) -> tuple[ComponentDeviation | None, ComponentDeviation | None]:
     """Split the meter's error into that of its flow sensor and that of its Δt, and judge each.
 
@@ -566,7 +570,10 @@ def _flow_and_delta_t_deviations(
     )
     uncertainty = _our_uncertainty(ours, kind, growth_percent)
     pair_u95_percent = math.hypot(uncertainty.u95_percent("delta_t"), readings_percent[0] / volume_ratio)
-    flow = _deviation(volume_ratio, uncertainty.u95_percent("flow"), readings_percent[0], limits[0])
+    # Both registers are read at one moment, so an error in that time leaves their ratio alone.
+    span_s = sum(last.time_ms - first.time_ms for first, last in parts) / 1000
+    volume_percent = math.hypot(readings_percent[0], _reading_u95_percent(2 * time_tolerance_s, run_count, span_s))
+    flow = _deviation(volume_ratio, uncertainty.u95_percent("flow"), volume_percent, limits[0])
     delta_t = _deviation(energy_ratio / volume_ratio, pair_u95_percent, readings_percent[1] / volume_ratio, limits[1])
     return (
         ComponentDeviation(**flow, verdict=judge_fairly(flow, uncertainty, "flow").verdict),

@@ -39,7 +39,7 @@ def verdict_sentences(check: MeterCheckResult, with_other_limit: bool = False) -
     used, other = ("in service", "new") if check.in_service else ("new", "in service")
     error = {"error": f"{abs(check.error_percent):.1f}", "u95": f"{check.error_u95_percent:.1f}"}
     sentences = [
-        phrase("reads less" if check.error_percent < 0 else "reads more", **error),
+        phrase("reads less" if round(check.error_percent, 1) < 0 else "reads more", **error),
         *_both_errors(check),
         phrase(f"limit {used}", limit=f"{check.limit_percent:.1f}"),
     ]

@@ -11,7 +11,7 @@ from ...models.operation.figures import Contract, Figures
 from ...models.operation.signature import HeatSignature, heat_signature
 from ...storage.accounting import ESTIMATE_SHARED_FLAG, Slice
 from ...storage.balances import PointName
-from ...storage.ledger import Problem, SettingsChange, StoreReader, Summary, find_problems
+from ...storage.ledger import Problem, SettingsChange, SetupRun, StoreReader, Summary, find_problems
 from ...storage.store import JournalEvent
 from ...ui import summary_as_dict
 from ...ui.rendering import natural_sort_key
@@ -153,7 +153,12 @@ def _fill_in_without_replay(outcome: ReplayOutcome, reader: StoreReader, summary
         return
     setup = store.setups[block.setup_id_at(min(end_ms - 1 - block.start_ms, block.span_ms))]
     outcome.installations.append((block.start_ms, setup.installation))
-    outcome.calibrations = {status.identity: status for status in calibration_statuses(setup, end_ms - 1)}
+    has_other_setups = len(reader.all_setups()) > 1  # the usual single one spares a look at every block
+    runs = reader.setup_runs(summary.recorded) if has_other_setups else [SetupRun(summary.recorded, setup)]
+    ends_ms = {run.setup: run.window.end_ms for run in runs}
+    outcome.calibrations = {
+        status.identity: status for used in ends_ms for status in calibration_statuses(used, ends_ms[used] - 1)
+    }
     if figures.t_supply_mean_c is not None and figures.measured_s:
         flow_m3h = 3600 * figures.volume_m3 / figures.measured_s
         outcome.load_sums[:] = 1, flow_m3h, figures.t_supply_mean_c, figures.t_return_mean_c

@@ -44,7 +44,8 @@ class Correction:
         point = self.setup.name
         messages = []
         if self.after.is_close(self.before):
-            messages.append("these settings give the figures that are there already; mend the site file first")
+            remedy = "if you expected others, mend the site file first"
+            messages.append(f"for {point}, these settings give the figures that are there already; {remedy}")
         newly_invalid = self.after.invalid_samples - self.before.invalid_samples
         if newly_invalid > 0:
             messages.append(f"{newly_invalid} more samples are invalid under these settings")

@@ -41,6 +41,7 @@ class DisplayReading(NamedTuple):
     time_ms: int
     energy: ShownValue
     volume: ShownValue | None
+    has_typed_time: bool = False  # its time is not from the box's clock, and is never shifted with that
     withdrawn_ms: int | None = None
 
     def as_dict(self) -> dict[str, object]:
@@ -63,7 +64,9 @@ def display_readings(store: Store, point: str, site: str) -> list[DisplayReading
         number = fields["number"]
         if event.kind == "reading":
             energy, volume = ShownValue(*fields["energy"]), fields["volume"] and ShownValue(*fields["volume"])
-            readings[number] = DisplayReading(number, fields["site"], event.start_ms, energy, volume)
+            readings[number] = DisplayReading(
+                number, fields["site"], event.start_ms, energy, volume, event.has_typed_time
+            )
         elif number in readings:  # a salvage may have lost the reading itself
             readings[number] = readings[number]._replace(withdrawn_ms=event.made_ms)
     return sorted((reading for reading in readings.values() if reading.site == site), key=lambda it: it.time_ms)

@@ -44,6 +44,17 @@ class UnpackedArchive:
             raise InputError(f"{self.path}: has no point {point}; {suggest_choices(point, names)}")
         return [point] if point else names
 
+    def changed_points(
+        self, points: list[str], window: Window, new_setup: Callable[[PointSetup], PointSetup]
+    ) -> list[str]:
+        """Return those of the points for which `new_setup` changes any setting in the window, or the edition."""
+
+        def is_changed(point: str) -> bool:
+            in_force = {setup for _, _, setup in setups_between(self.store, point, window.start_ms, window.end_ms - 1)}
+            return not all(_is_same(old, new_setup(old)) for old in in_force if old.site == self.manifest.site)
+
+        return list(filter(is_changed, points))
+
     def correct(
         self,
         point: str,
@@ -83,7 +94,7 @@ class UnpackedArchive:
             setup, part = new_setups[old], Window(start_ms, end_ms + 1).clipped_to(window)
             if runs and not is_after_other_site:
                 last_setup, last_part = runs.pop()
-                if last_setup.settings == setup.settings and last_setup.profiles == setup.profiles:
+                if _is_same(last_setup, setup):
                     part = Window.spanning(last_part, part)
                 else:  # the step from one to the other is corrected too
                     runs.append((last_setup, last_part._replace(end_ms=max(part.start_ms, last_part.end_ms))))
@@ -100,6 +111,11 @@ class UnpackedArchive:
         with read_store(copy) as store, atomic_write(target) as unfinished:
             write_archive(unfinished, store, site_text, self.manifest.finished, [*self.manifest.corrections, record])
             check_archive(unfinished)
+
+
+def _is_same(first: PointSetup, second: PointSetup) -> bool:
+    has_same_settings = first.settings.model_dump() == second.settings.model_dump()
+    return has_same_settings and (first.profiles, first.edition) == (second.profiles, second.edition)
 
 
 def check_new_archive_path(target: Path) -> None:

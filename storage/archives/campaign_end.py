@@ -20,7 +20,7 @@ from ..influx import InfluxClient, InfluxUnavailable, Resender
 from ..recovery import StoreConnections, write_backup
 from ..store import STORE_FILE, TOTALS_SNAPSHOT_FILE, NoStoreError, SendStatus, Store, file_swap, read_store
 from .archive import Manifest, check_archive, is_archive, write_archive
-from .leftovers import remember_finished
+from .leftovers import campaign_mountings, remember_finished
 
 _ShowMessage = Callable[[str], None]
 _ShowProgress = Callable[[float], None]
@@ -61,8 +61,9 @@ def finish_campaign(
             result = _reuse_archive(site, target)
         else:
             result = _close_and_archive(site, target, now_ms, should_send, show_message, show_progress)
+        mountings = campaign_mountings(site, result.manifest.site)
         _delete_store(site.state_dir)
-        remember_finished(site)
+        remember_finished(site.state_dir, mountings)
     if old_copies := sorted(path.name for path in site.state_dir.glob("*.sqlite")):
         result.warnings.append(f"older copies of the store stay in {site.state_dir}: {', '.join(old_copies)}")
     return result

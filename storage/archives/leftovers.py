@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from pydantic import BaseModel, ValidationError
 
-from ...common.errors import InputError
+from ...common.errors import Failure, InputError
 from ...common.files import atomic_write_text
 from ...config import CustomerDetails, PointSetup, Site
 from ...config.scoped_keys import scoped_keys
@@ -61,6 +61,7 @@ class Mounting(BaseModel):
 
 class _MountingsFile(BaseModel):
     finished: list[Mounting] = []  # those of the last campaign
+    calibrated: list[Mounting] = []  # those of the last calibration on site, which the store may have no sample of
     accepted: list[Mounting] = []  # those in which a person has said that all keys hold
 
 
@@ -106,9 +107,22 @@ def _write_file(state_dir: Path, content: _MountingsFile) -> None:
     path.chmod(0o644)  # the daemon must read what root has written
 
 
-def remember_finished(site: Site) -> None:
-    """Note the mountings of a campaign that is being finished."""
-    _write_file(site.state_dir, _MountingsFile(finished=_mountings(site)))
+def campaign_mountings(site: Site, recorded_name: str) -> list[Mounting]:
+    """Return the site file's mountings, or the last stored ones if the file is of the next campaign already."""
+    if recorded_name == site.general.name:
+        return _mountings(site)
+    return list({mounting.point: mounting for mounting in _stored_mountings(site.state_dir)}.values())
+
+
+def remember_finished(state_dir: Path, mountings: list[Mounting]) -> None:
+    """Note the mountings of a campaign that has been finished."""
+    _write_file(state_dir, _MountingsFile(finished=mountings))
+
+
+def remember_calibrated(site: Site) -> None:
+    """Note the mountings just after a calibration on site, if the site has a state directory that takes that."""
+    with contextlib.suppress(OSError, InputError, Failure):
+        _write_file(site.state_dir, _read_file(site.state_dir).model_copy(update={"calibrated": _mountings(site)}))
 
 
 def was_finished(site: Site) -> bool:
@@ -128,7 +142,7 @@ def find_leftovers(site: Site) -> dict[str, Leftovers]:
         return {}
     file = _read_file(site.state_dir)
     earlier: dict[str, list[Mounting]] = {}
-    for mounting in (*file.finished, *_stored_mountings(site.state_dir)):
+    for mounting in (*file.finished, *file.calibrated, *_stored_mountings(site.state_dir)):
         earlier.setdefault(mounting.point, []).append(mounting)
     of_former_names = [mounting for point in earlier if point not in site.points for mounting in earlier[point]]
     accepted = {mounting.point: mounting for mounting in file.accepted}

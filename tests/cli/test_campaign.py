@@ -421,3 +421,73 @@ def test_help_shows_the_usual_flags_before_those_for_logs():
     usual, _, for_logs = invoke("verify", "--help").stdout.partition("Options for other loggers' files")
     assert all(flag in usual for flag in ("--qp", "-o,", "--report", "--json"))
     assert all(flag in for_logs and flag not in usual for flag in ("--time-format", "--reference-volume "))
+
+
+def test_a_late_note_of_the_time_does_not_condemn_the_volume(tmp_path):
+    fill_store(site := make_site(tmp_path), 1800, 5, load="steady")
+    invoke("reading", "1000.0", "kWh", "--volume", "900.000", "-c", site.path, "--at", at(JANUARY_MS + 355_000))
+    invoke("reading", f"{1000 + KW / 6:.1f}", "--volume", "902.500", "-c", site.path, "--at", at(JANUARY_MS + 900_000))
+    flow = invoke_json("verify", "-c", site.path)["flow"]
+    assert flow["error_percent"] == pytest.approx(100 * 55 / 545, abs=0.1)
+    assert flow["verdict"] == "inconclusive"
+
+
+def test_readings_that_a_wrong_clock_has_dated_move_with_the_samples(tmp_path, monkeypatch):
+    trace = fill_store(site := make_site(tmp_path), 24 * 3600, 60)
+    for hour in (4, 9):
+        with monkeypatch.context() as patch:
+            patch.setattr(time, "time", lambda hour=hour: JANUARY_MS / 1000 + 3600 * hour)
+            invoke("reading", f"{trace.heat_kwh[60 * hour]:.1f}", "kWh", "-c", site.path)
+    result = invoke_json("verify", site.state_dir, "--offset", "+3h")
+    assert result["start"] == "2026-01-15T07:00:00.000Z"
+    assert result["error_percent"] == pytest.approx(0, abs=0.1)
+
+
+def test_each_site_of_a_store_is_judged_by_its_own_plate(tmp_path):
+    fill_store(site := make_site(tmp_path, name="a", point="billing_meter.qp_m3h = 15"), 7200, 60, load="steady")
+    take_reading(site, 0), take_reading(site, 120)
+    site = make_site(tmp_path, name="b", point="billing_meter.qp_m3h = 10")
+    fill_store(site, 7200, 60, JANUARY_MS + 48 * HOUR_MS, load="steady")
+    assert invoke_json("verify", "-c", site.path, "--site", "a")["qp_m3h"] == 15
+
+
+def test_a_new_sensor_does_not_get_the_old_ones_calibration(tmp_path):
+    path = make_site(tmp_path, point=SERIALS).path
+    invoke("calibrate", "pair", write_bath(tmp_path / "bath.csv"), "-c", path, "--apply")
+    flags = "--name", "b", "--supply-serial", "S-99", "--return-serial", "S-18"
+    invoke("init", "--kit", path, "-o", path, "--force", *flags)
+    settings = load_site(path).point(None).settings
+    assert settings.supply_sensor == Sensor(serial="S-99", tolerance="B")
+    assert settings.return_sensor.certificate
+    assert settings.budget.pair_calibration is None
+
+
+def test_a_result_that_no_sample_has_yet_is_named_after_a_move(tmp_path):
+    fill_store(site := make_site(tmp_path), 600, 10, load="steady")
+    water = "--supply-water", 90.5, "--thermometer", "probe", "--from", at(JANUARY_MS)
+    invoke("calibrate", "contact", "-c", site.path, *water, "--apply")
+    merge_lines(site.path, 'site.name = "next"')
+    assert "supply_surface.loss_percent" in leftover_warnings(site.path)[0]
+
+
+def test_a_point_that_the_kit_does_not_change_is_not_marked_as_corrected(tmp_path):
+    site = make_site(tmp_path, points=2)
+    for point in site.points:
+        fill_store(site, 3600, 30, point=point)
+    invoke("finish", "-c", site.path, "-o", archive := tmp_path / "a.zip")
+    invoke("calibrate", "pair", write_bath(tmp_path / "bath.csv"), "-c", site.path, "--point", "p2", "--apply")
+    result = invoke_json("correct", archive, "--kit", site.path, "--reason", "bath")
+    assert [part["point"] for part in result["corrections"]] == ["p2"]
+
+
+def test_the_questions_for_the_next_campaign_cover_the_customer(tmp_path):
+    path = make_site(tmp_path).path
+    flags = "--ask", "--name", "b", "--outer-diameter", 51, "--wall", 2.3, "--immersed", "--material", "copper"
+    flags += "--straight-run", 30, "--wall-tolerance", 0.1, "--flow-sensor-in", "return"
+    heatclamp("init", "--kit", path, "-o", path, "--force", *flags, input="Hill School\n9090\nmuch\n2,5\nYes\n")
+    site = load_site(path)
+    assert (site.customer.name, site.customer.serial) == ("Hill School", "9090")
+    assert (site.point(None).settings.billing_meter.qp_m3h, site.point(None).settings.billing_meter.in_service) == (
+        2.5,
+        True,
+    )

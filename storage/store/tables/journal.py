@@ -16,6 +16,7 @@ from .serialization import CorruptStoreError, detect_corruption, verify_crc, wit
 EventKind = Literal["corrected", "damaged", "restored", "renamed", "changed"]
 # A reading of the billing meter's display, and its withdrawal. They do not bear on the totals, so `events` omits them.
 DisplayEventKind = Literal["reading", "withdrawn"]
+_TYPED_IF_APART_MS = 5000
 
 
 class CorrectedPeriod(NamedTuple):
@@ -49,6 +50,11 @@ class JournalEvent(NamedTuple):
             fields = json.loads(text)
             fields["periods"] = tuple(CorrectedPeriod(*values) for values in fields["periods"])
             return cls(**fields)
+
+    @property
+    def has_typed_time(self) -> bool:
+        """Whether it is a reading whose time a person has typed, so that the box's clock has no part in it."""
+        return self.kind == "reading" and abs(self.start_ms - self.made_ms) > _TYPED_IF_APART_MS
 
     def overlaps(self, start_ms: int, end_ms: int) -> bool:
         """Tell whether it concerns any time from the start up to but not including the end."""
@@ -97,10 +103,9 @@ class JournalTable:
         for entry_id, *row in self._db.execute("SELECT * FROM journal WHERE point = ?", (point,)).fetchall():
             with contextlib.suppress(CorruptStoreError):  # a damaged entry must not stop the correction of the clock
                 event = JournalEvent.from_row(*row)
-                is_typed_time = event.kind == "reading" and event.start_ms != event.made_ms
-                is_by_clock = event.kind in ("changed", "reading") and not is_typed_time
+                is_by_clock = event.kind in ("changed", "reading")
                 is_moved = changes_from_ms is None or (is_by_clock and event.start_ms >= changes_from_ms)
-                if is_moved and not is_typed_time:
+                if is_moved and not event.has_typed_time:
                     shifted = event._replace(
                         start_ms=event.start_ms + shift_ms,
                         end_ms=event.end_ms + shift_ms,
