@@ -154,7 +154,11 @@ class Daemon:
 
     async def _warn_of_leftovers(self, site: Site) -> None:
         """Raise an alarm for each point that still has keys from another site or pipe, and clear the others."""
-        leftovers = await asyncio.to_thread(find_leftovers, site)
+        try:
+            leftovers = await asyncio.to_thread(find_leftovers, site)
+        except Exception as error:  # a warning must not end the metering
+            log_causes(error)
+            return
         for point in site.points if site is self.site else ():
             if point in leftovers:
                 self.alarms.raise_alarm(LEFTOVER_KEYS, str(leftovers[point]), subject=point)

@@ -142,7 +142,8 @@ def find_leftovers(site: Site) -> dict[str, Leftovers]:
         return {}
     file = _read_file(site.state_dir)
     earlier: dict[str, list[Mounting]] = {}
-    for mounting in (*file.finished, *file.calibrated, *_stored_mountings(site.state_dir)):
+    has_results = any(mounting.results for mounting in present)  # the store knows nothing of the customer
+    for mounting in (*file.finished, *file.calibrated, *(_stored_mountings(site.state_dir) if has_results else ())):
         earlier.setdefault(mounting.point, []).append(mounting)
     of_former_names = [mounting for point in earlier if point not in site.points for mounting in earlier[point]]
     accepted = {mounting.point: mounting for mounting in file.accepted}

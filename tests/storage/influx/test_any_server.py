@@ -29,6 +29,8 @@ from prerequisites import ROOT
 from scenarios import close_past_periods, run_forwarder
 from sites import fill_store, influx_table, invoke, invoke_json, make_site
 
+pytestmark = pytest.mark.long  # each runs against five kinds of server
+
 OWN_SERVER = os.environ.get("TEST_INFLUX")
 KW = 515.18
 TODAY_MS = int(time.time() * 1000) // DAY_MS * DAY_MS
@@ -174,7 +176,6 @@ def test_a_correction_arrives_or_warns_that_it_may_not(tmp_path, target):
         assert box.in_bucket("hourly") == dict.fromkeys(range(3), 0.8)
 
 
-@pytest.mark.long
 def test_fleet_export_and_balance_agree_with_the_store_beyond_the_limit_on_files(tmp_path, target):
     box = Box(tmp_path, target, days_ago=21).record(0, 200).record(212, 490).record(0, 490, 0.5, "p2")
     run_forwarder(box.site)
