@@ -491,3 +491,40 @@ def test_the_questions_for_the_next_campaign_cover_the_customer(tmp_path):
         2.5,
         True,
     )
+
+
+ANALOG_SITE = """[site]
+name = "a"
+[buses.field]
+url = "tcp://127.0.0.1:1"
+[devices.clamp]
+bus = "field"
+profile = "tuf2000"
+[devices.module]
+bus = "field"
+profile = "waveshare_8ch"
+unit = 2
+[devices.module.analog.loop]
+input = "in1"
+signal = "4-20mA"
+range = [0, 30]
+unit = "m3/h"
+serial = "T-1"
+[points.p1]
+flow = "module.loop"
+supply = "clamp.r_supply"
+return = "clamp.r_return"
+"""
+
+
+def test_a_transmitters_later_curve_corrects_an_archive(tmp_path):
+    (path := tmp_path / "site.toml").write_text(ANALOG_SITE)
+    fill_store(load_site(path), 3600, 30, load="steady")
+    invoke("finish", "-c", path, "-o", archive := tmp_path / "a.zip")
+    # It indicates 7.5 and 22.5 m³/h for 6 and 18, which is 25 % high.
+    (tmp_path / "bench.csv").write_text("reference,output\n6,8.000\n6,8.000\n18,16.000\n18,16.000\n")
+    flags = "--range", 0, 30, "--unit", "m3/h", "--reference-u95", 0.01, "--channel", "module.loop"
+    invoke("calibrate", "transmitter", tmp_path / "bench.csv", *flags, "-c", path, "--apply")
+    result = invoke_json("correct", archive, "--kit", path, "--reason", "bench", "--apply", "-o", tmp_path / "b.zip")
+    assert result["after"]["heat_kwh"] == pytest.approx(result["before"]["heat_kwh"] / 1.25, rel=1e-3)
+    assert invoke_json("replay", tmp_path / "b.zip")["heat_kwh"] == pytest.approx(result["after"]["heat_kwh"])
