@@ -373,7 +373,7 @@ def test_by_default_only_this_machine_reaches_it_and_each_token_is_fresh(tmp_pat
     with run_guide(tmp_path / "site.toml") as other:
         assert other.token != box.token
         assert len(box.token) >= 20
-        assert other.printed.count("▀") > 100
+        assert sum(set(line) <= set("█▀▄ ") for line in other.printed.splitlines()) > 15  # the QR code
     with pytest.raises(InputError, match="write an address"):
         invoke("setup", "--listen", "8751", "-o", tmp_path / "site.toml")
 
