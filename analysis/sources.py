@@ -9,7 +9,9 @@ from ..storage.archives import is_store
 from ..storage.ledger import CustomerTerms, Ledger, SettingsBasis
 from .exports import RawExport, read_raw_header
 from .importers.logs import ForeignLog, LogOptions, flag_for_field, parse_store_offset_ms
-from .recordings import Recording, StoreRecording
+from .recordings import Recording, ReplayOutcome, StoreRecording
+
+_IMPOSSIBLE_VALUE_FLAGS = ("not_liquid", "fluid_range", "sensor_fault", "flow_out_of_range", "spike")
 
 
 def is_own_recording(path: Path) -> bool:
@@ -58,3 +60,38 @@ def _open_by_kind(
     if is_store(path):
         return StoreRecording(Ledger([path], site, offset_ms=parse_store_offset_ms(options.offset, path)), new_settings)
     return RawExport(path, read_raw_header(path) or "", new_settings)
+
+
+def require_samples(recording: Recording, outcomes: list[ReplayOutcome]) -> None:
+    """Raise InputError if the replay found no samples, or found another logger's files to be unusable.
+
+    Those are unusable if no row is valid, if no two valid rows are close enough to integrate, or if most rows are
+    impossible, as a wrong unit or column makes them.
+    """
+    recording.finish_track()
+    if not any(outcome.start_ms is not None for outcome in outcomes):
+        hint = recording.warnings[0] if recording.warnings else "check the period and --point"
+        raise InputError(f"{recording.name}: has no samples in that period; {hint}")
+    if not isinstance(recording, ForeignLog):
+        return
+    totals = sum((outcome.totals for outcome in outcomes[1:]), outcomes[0].totals)
+    causes = "; ".join(recording.warnings + outcomes[0].warnings()[:1])
+    impossible = sum(
+        hits.samples for outcome in outcomes for name, hits in outcome.flags.items() if name in _IMPOSSIBLE_VALUE_FLAGS
+    )
+    if not totals.samples:
+        raise InputError(f"{recording.name}: no row gives a valid sample: {causes}")
+    if impossible > totals.samples:
+        raise InputError(
+            f"{recording.name}: most rows are impossible as they are read; check the columns and units: {causes}"
+        )
+    spans_ms = (
+        outcome.end_ms - outcome.start_ms
+        for outcome in outcomes
+        if outcome.end_ms is not None and outcome.start_ms is not None
+    )
+    is_all_missing = 0 < sum(spans_ms) / 1000 <= totals.missing_s
+    if is_all_missing and not totals.volume_m3:
+        raise InputError(
+            f"{recording.name}: no two valid rows lie within the gap limit; check the time, and --max-gap: {causes}"
+        )

@@ -226,19 +226,32 @@ def soak_flood(folder: Path, _: Influxd) -> str:
     )
 
 
-def soak_systemd(folder: Path, _: Influxd) -> str:
+def download_wheels(source: Path, folder: Path) -> None:
+    """Fetch what the installer of this source needs, since there is no network inside the booted system."""
+    wheels = ["wheel", "--quiet", "-w", folder / "wheels", "-c", source / "constraints.txt", "setuptools"]
+    needs = tomllib.loads((source / "pyproject.toml").read_text())["project"]["dependencies"]
+    subprocess.run([sys.executable, "-m", "pip", *wheels, *needs], check=True)
+
+
+def run_under_systemd(shared: Path, script: str, *arguments: str) -> str:
     """It needs root, and Debian's systemd and python3-venv."""
+    boot, inside = Path(__file__).with_name("boot-systemd.sh"), Path(__file__).with_name(script)
+    return subprocess.check_output([boot, shared, sys.executable, inside, *arguments], text=True).strip()
+
+
+def soak_systemd(folder: Path, _: Influxd) -> str:
     results = []
     for name, commit in (("0.1", RELEASE_0_1), ("0.2", RELEASE_0_2)):
         (shared := folder / name).mkdir()
-        for source in (unpack_release(commit, shared) / "heatclamp", ROOT):  # there is no network inside
-            wheels = ["wheel", "--quiet", "-w", shared / "wheels", "-c", source / "constraints.txt", "setuptools"]
-            needs = tomllib.loads((source / "pyproject.toml").read_text())["project"]["dependencies"]
-            subprocess.run([sys.executable, "-m", "pip", *wheels, *needs], check=True)
-        inside = [sys.executable, Path(__file__).with_name("under_systemd.py"), name]
-        booted = subprocess.check_output([Path(__file__).with_name("boot-systemd.sh"), shared, *inside], text=True)
-        results.append(f"from {name}: {booted.strip()}")
+        for source in (unpack_release(commit, shared) / "heatclamp", ROOT):
+            download_wheels(source, shared)
+        results.append(f"from {name}: {run_under_systemd(shared, 'under_systemd.py', name)}")
     return "\n".join(results)
+
+
+def soak_guide(folder: Path, _: Influxd) -> str:
+    download_wheels(ROOT, folder)
+    return run_under_systemd(folder, "guide_under_systemd.py")
 
 
 if __name__ == "__main__":
@@ -257,5 +270,6 @@ if __name__ == "__main__":
             "dead-unit": soak_dead_unit,
             "flood": soak_flood,
             "systemd": soak_systemd,
+            "guide": soak_guide,
         }
     )

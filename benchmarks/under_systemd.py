@@ -128,10 +128,15 @@ def check_moved_store() -> str:
     return "the store moves to /srv and /home"
 
 
-if __name__ == "__main__":
+def require_booted_system() -> None:
+    """Exit unless this runs inside boot-systemd.sh, and start the journal there."""
     if b"container=heatclamp-soak" not in Path("/proc/1/environ").read_bytes():
-        sys.exit("run it through: make soak ONLY=systemd")
+        sys.exit("run it through: make soak")
     run("systemctl", "start", "systemd-journald")
+
+
+if __name__ == "__main__":
+    require_booted_system()
     try:
         results = [check_upgrade_with_backlog(server := Influxd(Path("/tmp/influxd")))]
         results += [check_downgrade(server)] if sys.argv[1] == "0.2" else []

@@ -8,7 +8,7 @@ from ..common.disk import watch_disk
 from ..common.errors import InputError
 from ..common.toml_files import suggest_choices
 from ..config import Site, is_daemon_running, load_site
-from ..config.state_directory import request_reload
+from ..config.daemon_requests import request_reload
 from ..storage import accounting
 from ..storage.archives import accept_leftovers, find_leftovers
 from ..storage.store import STORE_FILE, edit_store, read_store

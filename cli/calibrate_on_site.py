@@ -2,22 +2,21 @@
 
 import re
 import time
-from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 from typing import Annotated, Literal
 
 import typer
 
 from ..analysis.lab import (
+    TYPED_WINDOW_MS,
     ReferenceMeterSpec,
     WaterOption,
-    ZeroOffsetObserver,
-    ZeroOffsetResult,
     calibrate_against_meter,
     calibrate_contact,
-    require_no_later_calibration,
+    calibrate_zero,
 )
-from ..analysis.recordings import StoreRecording, replay
+from ..analysis.recordings import StoreRecording
 from ..common.errors import InputError
 from ..common.numbers import parse_number
 from ..config import load_site, parse_window
@@ -39,7 +38,6 @@ from .log_flags import LogFlags, log_option, with_log_flags
 from .parsers import number_option, text_option
 from .site_lines import ApplyOption, apply_on_site, load_site_to_change, print_site_lines, update_as_dict
 
-_TYPED_WINDOW_MS = 300_000  # without --from, a typed temperature stands for this much of the latest samples
 _WATER_HELP = "A number, a log's column by its name, meter (the point's reference) or check (its second channel)."
 
 
@@ -67,16 +65,7 @@ def zero(
     site = load_site_to_change(config, apply or not sources)
     with closing(flags.open(sources or ([site.state_dir] if site else []), site, point)) as recording:
         window = parse_window(period, start, end, recording.timezone)
-
-        def measure_offset(on_progress: Callable[[], None]) -> ZeroOffsetResult:
-            track = next(recording.tracks(recording.require_single_point(point), window))
-            if isinstance(recording, StoreRecording) and not site:  # the lines are for the settings of today
-                require_no_later_calibration(recording.latest_setup(track.name).installation, of)
-            observer = ZeroOffsetObserver(of)
-            replay(track, [observer], on_progress)
-            return observer.result(track.name if track.site else point or "main")
-
-        result = recordings.run_with_progress(recording, measure_offset)
+        result = recordings.run_with_progress(recording, partial(calibrate_zero, recording, point, window, of))
     scope = recordings.ResultScope(window, recording.timezone, recording.basis)
     update = apply_on_site(site, point, result, f"the zero of the {of} was taken") if apply else None
     if as_json:
@@ -133,7 +122,7 @@ def contact(
         window = parse_window(period, start, end, recording.timezone)
         is_typed = any(isinstance(water, float) for water in water_by_side.values())
         if is_typed and not (period or start) and isinstance(recording, StoreRecording):
-            window = window._replace(start_ms=min(window.end_ms, int(time.time() * 1000)) - _TYPED_WINDOW_MS)
+            window = window._replace(start_ms=min(window.end_ms, int(time.time() * 1000)) - TYPED_WINDOW_MS)
         result = recordings.run_with_progress(
             recording,
             lambda on_progress: calibrate_contact(

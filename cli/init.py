@@ -17,6 +17,7 @@ from ..commissioning.interview import (
     SetupQuestion,
     SiteDraft,
     parse_number_answer,
+    size_problems,
 )
 from ..common.errors import InputError
 from ..common.files import check_output_path
@@ -25,7 +26,7 @@ from ..storage.store import STORE_FILE
 from ..ui import phrase
 from .common import JsonOption, MountingOption, echo, print_json
 from .flag_groups import with_flag_groups
-from .init_campaign import CAMPAIGN_FLAGS, ask_about_customer, campaign_keys
+from .init_campaign import CAMPAIGN_FLAGS, ask_about_customer, keys_of_flags
 
 # If a flag gives any of these fields, questions are asked only with --ask.
 _MAIN_FIELDS = {"name", "url", "profile", "outer_diameter_mm", "wall_mm", "influx_url"}
@@ -142,7 +143,7 @@ def init(
     draft = KitDraft(output, kit, state_dir) if kit else SiteDraft(output, edits_existing=False)
     if kit:  # a switch that is not given changes nothing
         given = {field: value for field, value in given.items() if value is not False}
-    answers = replace(draft.initial_answers, **given)
+    answers = replace(draft.initial_answers.with_mounting(given.get("mounting")), **given)
     known = given.keys() | ({question.field for question in QUESTIONS} - {"name", *MOUNTING_ANSWERS} if kit else set())
     if not as_json and (asks or not given.keys() & _MAIN_FIELDS):
         draft.build_site(draft.with_placeholders(answers))  # no answer could correct a wrong flag
@@ -153,7 +154,9 @@ def init(
     if bool(answers.outer_diameter_mm) != bool(answers.wall_mm):
         raise InputError("--outer-diameter and --wall go together; give both")
     site = draft.build_site(answers)
-    draft.save(answers, campaign_keys(flags, site, answers.point))
+    for field, problem in size_problems(answers).items():
+        raise InputError(f"--{field.removesuffix('_mm').replace('_', '-')}: {problem}")
+    draft.save(answers, keys_of_flags(flags, site, answers.point))
     if as_json:
         print_json({"file": str(output)})
         return
@@ -185,6 +188,8 @@ def _interview(draft: SiteDraft, answers: Answers, from_flags: Collection[str], 
                 if field in required and getattr(trial, field) is None:
                     raise InputError("This one is needed")
                 draft.build_site(draft.with_placeholders(trial))
+                if problem := size_problems(trial).get(field):
+                    raise InvalidAnswer(problem)
                 break
             except EOFError:
                 echo()
@@ -200,7 +205,7 @@ def _ask(question: SetupQuestion, answers: Answers) -> Answers:
     field = question.field
     title = phrase(f"ask {field}")
     if field == "mounting":
-        return replace(answers, mounting=_ask_mounting(title) or None)
+        return answers.with_mounting(_ask_mounting(title) or None)
     if field == "outer_diameter_mm":
         title += ", or a size such as DN 50"
     elif field in ("profile", "temperature_profile"):

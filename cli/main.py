@@ -24,7 +24,7 @@ from . import OLD_PROCESSOR_WARNING
 _SECTIONS = {
     "Set up": {
         "demo": "Meter a simulated pipe, and compare with the truth",
-        "setup": "Commission a point from a phone",
+        "setup": "Start, change or end a campaign from a phone",
         "probe": "Find the devices on a port",
         "init": "Write a site file",
         "check": "Read every channel once, and judge the installation",

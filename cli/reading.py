@@ -2,23 +2,22 @@
 
 import re
 import time
-from contextlib import suppress
 from typing import Annotated
 
 import typer
 
-from ..commissioning.meter_readings import parse_shown_value, reading_warnings, store_for_readings
+from ..commissioning.meter_readings import (
+    parse_shown_value,
+    reading_warnings,
+    store_for_readings,
+    stored_readings,
+    usual_unit,
+)
 from ..common.errors import InputError
 from ..config import Site, format_iso, load_site, parse_time_ms
 from ..config.billing_meter import energy_unit
-from ..storage.accounting import (
-    DisplayReading,
-    ShownValue,
-    add_display_reading,
-    display_readings,
-    withdraw_display_reading,
-)
-from ..storage.store import NoStoreError, edit_store, read_store
+from ..storage.accounting import DisplayReading, ShownValue, add_display_reading, withdraw_display_reading
+from ..storage.store import edit_store
 from . import recordings
 from .common import JsonOption, PointOption, SiteOption, echo, localize_times, make_console, make_table, print_json
 from .parsers import has_time_of_day, text_option
@@ -49,7 +48,7 @@ def reading(
         raise InputError("give the energy too, as in: heatclamp reading 1203.41 MWh")
     new = None
     if energy:  # parsed before anything is written, so that a typing error changes nothing
-        shown = _parse_energy(" ".join(energy), _usual_unit(site, name))
+        shown = _parse_energy(" ".join(energy), usual_unit(site, name))
         new = _parse_time_ms(at, site, now_ms), shown, _parse_volume(volume)
     if withdraw is not None:
         with edit_store(site.state_dir) as store:
@@ -57,8 +56,8 @@ def reading(
     if new:
         with store_for_readings(site, now_ms) as store:
             add_display_reading(store, name, site.general.name, *new, now_ms)
-    readings = _stored_readings(site, name)
-    warnings = reading_warnings(readings)
+    readings = stored_readings(site, name)
+    warnings = [f"{warning} with --withdraw" for warning in reading_warnings(readings)]
     if as_json:
         print_json({"point": name, "readings": [each.as_dict() for each in readings], "warnings": warnings})
     else:
@@ -66,23 +65,10 @@ def reading(
         recordings.print_warnings(warnings)
 
 
-def _stored_readings(site: Site, point: str) -> list[DisplayReading]:
-    with suppress(NoStoreError), read_store(site.state_dir) as store:
-        return display_readings(store, point, site.general.name)
-    return []
-
-
-def _usual_unit(site: Site, point: str) -> str | None:
-    """Return the unit of the display as the site file states it, or else as it was last typed."""
-    meter = site.points[point].settings.billing_meter
-    typed = [each.energy.unit for each in _stored_readings(site, point) if not each.withdrawn_ms]
-    return (meter and meter.display_unit) or (typed[-1] if typed else None)
-
-
-def _parse_energy(text: str, usual_unit: str | None) -> ShownValue:
+def _parse_energy(text: str, default_unit: str | None) -> ShownValue:
     match = re.fullmatch(r"(?s)(.*?)\s*((?:[A-Za-z]\S*)?)", text.strip())
     assert match
-    if not (unit := match[2] or usual_unit):
+    if not (unit := match[2] or default_unit):
         raise InputError(f"give the unit of the display too, as in: heatclamp reading {text} MWh")
     try:
         unit = energy_unit(unit)

@@ -5,13 +5,14 @@ only where they are used.
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, TypeVar
 from zoneinfo import ZoneInfo
 
 import typer
 
-from ..analysis.recordings import OutOfOrderError, Recording, ReplayOutcome, StoreRecording
+from ..analysis.recordings import Recording, StoreRecording
 from ..common.errors import InputError
 from ..common.files import check_document_path
 from ..config import FOREVER_MS, PERIOD_EXAMPLES, CustomerSettings, Site, Window, load_site, parse_window, to_datetime
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
     from ..analysis.importers.logs import Weather
     from ..analysis.reports import DocumentContext, WrittenDocument
 Result = TypeVar("Result")
-_IMPOSSIBLE_VALUE_FLAGS = ("not_liquid", "fluid_range", "sensor_fault", "flow_out_of_range", "spike")
 
 
 SOURCE_HELP = "A state directory, an archive or a raw export; or other loggers' files, a folder or a zip of them."
@@ -204,54 +204,14 @@ def print_scope(scope: ResultScope, warnings: list[str]) -> None:
 
 
 def run_with_progress(recording: Recording, work: Callable[[Callable[[], None]], Result]) -> Result:
-    """Run `work` with a progress bar, and return its result. `work` gets a function to call between batches.
-
-    If a log's rows turn out to need sorting, `work` runs a second time.
-    """
-    with progress_bar(f"Reading {recording.path.name.replace('[', '(')}") as show_progress:
-        try:
-            result = work(lambda: show_progress(recording.progress))
-        except OutOfOrderError:
-            result = work(lambda: show_progress(recording.progress))
-    recording.finish_track()
-    return result
+    """Run `work` on a recording with a progress bar, and return its result."""
+    with reading_progress(recording) as show_progress:
+        return recording.run(work, show_progress)
 
 
-def require_samples(recording: Recording, outcomes: list[ReplayOutcome]) -> None:
-    """Raise InputError if the replay found no samples, or found another logger's files to be unusable.
-
-    Those are unusable if no row is valid, if no two valid rows are close enough to integrate, or if most rows are
-    impossible, as a wrong unit or column makes them.
-    """
-    from ..analysis.importers.logs import ForeignLog  # loads polars
-
-    recording.finish_track()
-    if not any(outcome.start_ms is not None for outcome in outcomes):
-        hint = recording.warnings[0] if recording.warnings else "check the period and --point"
-        raise InputError(f"{recording.name}: has no samples in that period; {hint}")
-    if not isinstance(recording, ForeignLog):
-        return
-    totals = sum((outcome.totals for outcome in outcomes[1:]), outcomes[0].totals)
-    causes = "; ".join(recording.warnings + outcomes[0].warnings()[:1])
-    impossible = sum(
-        hits.samples for outcome in outcomes for name, hits in outcome.flags.items() if name in _IMPOSSIBLE_VALUE_FLAGS
-    )
-    if not totals.samples:
-        raise InputError(f"{recording.name}: no row gives a valid sample: {causes}")
-    if impossible > totals.samples:
-        raise InputError(
-            f"{recording.name}: most rows are impossible as they are read; check the columns and units: {causes}"
-        )
-    spans_ms = (
-        outcome.end_ms - outcome.start_ms
-        for outcome in outcomes
-        if outcome.end_ms is not None and outcome.start_ms is not None
-    )
-    is_all_missing = 0 < sum(spans_ms) / 1000 <= totals.missing_s
-    if is_all_missing and not totals.volume_m3:
-        raise InputError(
-            f"{recording.name}: no two valid rows lie within the gap limit; check the time, and --max-gap: {causes}"
-        )
+def reading_progress(recording: Recording) -> AbstractContextManager[Callable[[float], None]]:
+    """Return the progress bar for reading a recording."""
+    return progress_bar(f"Reading {recording.path.name.replace('[', '(')}")
 
 
 def print_assumptions(recording: Recording) -> None:

@@ -18,6 +18,7 @@ from ..analysis.reports import (
     write_report,
 )
 from ..analysis.revision import RevisionWriter
+from ..analysis.sources import require_samples
 from ..common.errors import Failure, InputError
 from ..config import Site, parse_window, validate_name
 from ..models.rounding import format_energy
@@ -101,7 +102,7 @@ def replay(
             return sections
 
         sections = recordings.run_with_progress(recording, replay_all)
-        recordings.require_samples(recording, [section.outcome for section in sections])
+        require_samples(recording, [section.outcome for section in sections])
         recording.assumptions = list(dict.fromkeys(line for lines in assumed.values() for line in lines))
         report = document and recordings.announce_document(write_report(document, sections, {}))
         remarks += clock_notes(recording, [section.outcome.track for section in sections])

@@ -16,6 +16,7 @@ from ..analysis.reports import (
     sort_sections,
     write_report,
 )
+from ..analysis.sources import require_samples
 from ..common.files import check_document_path
 from ..config import Window
 from ..ui import balances_as_dict, coverage_phrase, figure_texts, format_main_energy, state_text
@@ -70,7 +71,7 @@ def report(
             ]
 
         sections = recordings.run_with_progress(recording, read_sections)
-        recordings.require_samples(recording, [section.outcome for section in sections])
+        require_samples(recording, [section.outcome for section in sections])
         if weather:
             for section in sections:
                 section.apply_weather(weather)

@@ -5,7 +5,7 @@ import gc
 import signal
 
 from ..config import load_site
-from ..daemon.service import Daemon
+from ..daemon.standby import Service
 from .common import DurationOption, SiteOption, on_stop_signal, start_logging
 
 
@@ -19,10 +19,10 @@ def run(config: SiteOption, duration: DurationOption = None) -> None:
     gc.freeze()  # a full pass of the collector stops all polls, and need not look at what is loaded for good
 
     async def serve() -> None:
-        daemon = Daemon(site)
-        on_stop_signal(daemon.stop)
-        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, daemon.reload)
+        service = Service(site)
+        on_stop_signal(service.stop)
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, service.reload)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])  # one that came during the start arrives now
-        await daemon.run(duration)
+        await service.run(duration)
 
     asyncio.run(serve())

@@ -1,29 +1,23 @@
 """`heatclamp verify`: check an inline heat meter against the heat that was measured beside it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from datetime import datetime
 from pathlib import Path
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Literal
 
 import typer
 
 from ..analysis import reports
-from ..analysis.recordings import Recording, ReplayOutcome, StoreRecording
-from ..analysis.reports import (
-    MeterCheckObservers,
-    MeterCheckResult,
-    MeterDisplay,
-    MeterRegisters,
-    TypedReadings,
-    format_measured_energy,
-    verdict_sentences,
-)
+from ..analysis.recordings import Recording, ReplayOutcome
+from ..analysis.reports import MeterCheckResult, MeterDisplay, TypedReadings, format_measured_energy, verdict_sentences
+from ..analysis.verification import MeterCheckRequest, billing_meter, check_meter
+from ..commissioning.meter_readings import parse_shown_value
 from ..common.errors import InputError
 from ..common.files import check_document_path
-from ..config import Site, Window, parse_window, to_epoch_ms
-from ..storage.archives import is_archive
-from ..storage.ledger import SettingsBasis, SettingsChange, find_settings_change
+from ..config import Window, parse_time_ms, parse_window, to_epoch_ms
+from ..config.billing_meter import energy_unit
+from ..storage.accounting import ShownValue
 from . import recordings
 from .common import (
     JsonOption,
@@ -37,8 +31,7 @@ from .common import (
     print_json,
 )
 from .log_flags import LogFlags, log_option, with_log_flags
-from .parsers import number_option
-from .verify_inputs import PointChoice, billing_meter, parse_readings, recorded_readings
+from .parsers import has_time_of_day, number_option
 
 
 @with_log_flags
@@ -117,35 +110,24 @@ def verify(
     paths = sources or ([site.state_dir] if site else [])
     with closing(flags.open(paths, site, point, report, as_recorded=True)) as recording:
         document = report and recordings.prepare_document(report, recording, language, customer)
-        window = parse_window(period, start, end, recording.timezone)
-        choice = PointChoice(point, window, sites)
+        plate = {"qp_m3h": qp, "accuracy_class": accuracy_class, "in_service": is_in_service}
+        request = MeterCheckRequest(
+            point,
+            parse_window(period, start, end, recording.timezone),
+            sites,
+            plate | {"min_delta_t_k": min_delta_t},
+            reference_unit=reference_unit,
+            resolution_kwh=resolution,
+            kind=kind,
+            is_other_meter=is_other_meter,
+        )
         if reading:
-            unit = reference_unit or billing_meter(recording, site, choice, {}).display_unit
-            typed = parse_readings(reading, unit, recording.timezone)
-        else:
-            typed = recorded_readings(recording, choice)
-        window = typed.window if typed else window
-        plate_flags = {"qp_m3h": qp, "accuracy_class": accuracy_class, "in_service": is_in_service}
-        plate = billing_meter(
-            recording, site, choice._replace(window=window), plate_flags | {"min_delta_t_k": min_delta_t}
-        )
-        nameplate = reports.Nameplate(plate.qp_m3h, plate.accuracy_class, plate.in_service, is_other_meter)
-        request = _Request(
-            point, window, sites, typed, reference_unit, resolution, plate.min_delta_t_k, kind, nameplate
-        )
-        replayed = _replay(recording, request)
-        _refuse_other_sites_settings(recording, replayed.outcome, site)
-        changes = _settings_changes(recording, replayed.outcome, site, window)
-        basis = recording.basis._replace(changes=changes)
-        if site and changes:
-            with closing(flags.open(paths, site, point)) as with_new_settings:
-                replayed, check, basis = _judge_both(replayed, with_new_settings, request, basis, recording.warnings)
-        else:
-            check = _judge(replayed, request)
-        outcome, registers, _, display = replayed
-        report = document and recordings.announce_document(
-            reports.write_protocol(document, outcome, registers, check, display, basis)
-        )
+            unit = reference_unit or billing_meter(recording, site, request).display_unit
+            request = request._replace(typed_readings=_parse_readings(reading, unit, recording.timezone))
+        with recordings.reading_progress(recording) as show_progress:
+            done = check_meter(recording, request, site, lambda: flags.open(paths, site, point), show_progress)
+        check, outcome, _, display, basis, window = done
+        report = document and recordings.announce_document(done.write_protocol(document))
         remarks = [*map(str, basis.changes), *reports.clock_notes(recording, [outcome.track])]
     compared = Window(*(to_epoch_ms(datetime.fromisoformat(time)) for time in (check.start, check.end)))
     scope = recordings.ResultScope(window.closed_by(compared), recording.timezone, basis)
@@ -154,111 +136,26 @@ def verify(
         echo(f"Wrote {report}")
 
 
-class _Request(NamedTuple):
-    """What the flags ask for."""
-
-    point: str | None
-    window: Window
-    sites: list[str] | None
-    typed_readings: TypedReadings | None
-    reference_unit: str | None
-    resolution_kwh: float | None
-    min_delta_t_k: float
-    kind: Literal["heat", "cooling"] | None
-    nameplate: reports.Nameplate
-
-
-class _Replayed(NamedTuple):
-    """A replay beside the meter's registers."""
-
-    outcome: ReplayOutcome
-    registers: MeterRegisters
-    observers: MeterCheckObservers
-    display: MeterDisplay
-
-
-def _replay(recording: Recording, request: _Request) -> _Replayed:
-    """Replay the point in the requested time, and pair the meter's readings with our totals."""
-    typed_readings, window = request.typed_readings, request.window
-    if typed_readings and not request.sites:  # the readings say which time is meant, whatever the site was called then
-        recording.warnings += recording.multi_site_warnings(window)
-    else:
-        recording.warnings += recording.select_site(window, request.sites)
-
-    def replay_point(on_progress: Callable[[], None]) -> tuple[ReplayOutcome, MeterRegisters, MeterCheckObservers]:
-        track = next(recording.tracks(recording.require_single_point(request.point), window))
-        observers = reports.MeterCheckObservers(track, request.min_delta_t_k, request.kind)
-        outcome, registers = reports.replay_with_registers(
-            recording, track, observers.observers, on_progress, typed_readings
-        )
-        return outcome, registers, observers
-
-    outcome, registers, observers = recordings.run_with_progress(recording, replay_point)
-    recordings.require_samples(recording, [outcome])
-    if not recording.basis.is_recomputed and outcome.matches_stored is False:
-        recording.warnings.append("the raw data does not give the stored totals")
-    if typed_readings and 2 <= len(registers.boundary_readings) < len(typed_readings.energy[0]):
-        recording.warnings.append("readings that lie outside the recording are left out")
-    kind = observers.load.kind
-    registers = reports.unwrap_registers(registers.for_kind(kind), kind)
-    if request.resolution_kwh is not None:
-        registers = registers._replace(step_kwh=request.resolution_kwh)
-    if typed_readings:
-        return _Replayed(outcome, registers, observers, typed_readings.display)
-    display = reports.meter_display(recording, outcome.track.name, request.reference_unit)
-    return _Replayed(outcome, registers, observers, display)
-
-
-def _judge(replayed: _Replayed, request: _Request) -> MeterCheckResult:
-    outcome, registers, observers, display = replayed
-    is_typed = request.typed_readings is not None
-    reports.require_independent(outcome, None if is_typed else registers.name, request.nameplate.is_other_meter)
-    nameplate = request.nameplate._replace(display=display)
-    return reports.verify_meter(
-        outcome, registers, observers, nameplate, reports.TYPED_TIME_TOLERANCE_S if is_typed else 0
-    )
-
-
-def _judge_both(
-    recorded: _Replayed, with_new_settings: Recording, request: _Request, basis: SettingsBasis, warnings: list[str]
-) -> tuple[_Replayed, MeterCheckResult, SettingsBasis]:
-    """Judge the meter as recorded and with the site file's settings. Return the result with its replay and basis.
-
-    If only one of the two can judge this meter, its result stands alone, and `warnings` says why.
-    """
-    site_file = str(with_new_settings.basis.site_file)
+def _parse_readings(texts: list[str], unit: str | None, zone: str) -> TypedReadings:
+    """Parse the values of --reading, each of which is TIME=VALUE."""
     try:
-        recomputed = _replay(with_new_settings, request)
-        recomputed_check = _judge(recomputed, request)
-    except InputError as error:
-        warnings.append(f"the settings of {site_file} cannot judge this meter: {error.cause}")
-        return recorded, _judge(recorded, request), basis
-    try:
-        return recorded, reports.with_recomputed(_judge(recorded, request), recomputed_check, site_file), basis
-    except reports.NotIndependentError:
-        warnings.append("the recorded settings were calibrated in place against this meter, so they cannot judge it")
-        return recomputed, recomputed_check, with_new_settings.basis
-
-
-def _settings_changes(
-    recording: Recording, outcome: ReplayOutcome, site: Site | None, window: Window
-) -> list[SettingsChange]:
-    """Return how the site file differs from the settings that a recording of our own was made with."""
-    if site is None or recording.basis.is_recomputed:
-        return []
-    point = outcome.track.name
-    if outcome.track.site != site.general.name:
-        recording.warnings.append(f"{site.path} is of {site.general.name}, so its settings are not used here")
-    if isinstance(recording, StoreRecording):
-        return recording.ledger.settings_changes(recording.selection(point), window.clipped_to(outcome.track.window))
-    return list(filter(None, [find_settings_change(outcome.setup_runs, site, point, recording.path)]))
-
-
-def _refuse_other_sites_settings(recording: Recording, outcome: ReplayOutcome, site: Site | None) -> None:
-    """Raise InputError if an archive is checked with the file of another site, likely the box's next customer."""
-    if site and site.general.name != outcome.track.site and is_archive(recording.path):
-        cause = f"it was recorded at {outcome.track.site}, and {site.path} has the settings of {site.general.name}"
-        raise InputError(f"{recording.path}: {cause}; leave out -c")
+        unit = energy_unit(unit or "")
+    except ValueError:
+        raise InputError("--reading needs the register's unit; give --reference-unit kWh, MWh or GJ") from None
+    shown: dict[int, tuple[ShownValue, ShownValue | None]] = {}
+    for text in texts:
+        time_text, _, value_text = text.rpartition("=")
+        try:
+            energy = parse_shown_value(value_text if time_text else "", unit)
+        except ValueError:
+            raise InputError(f"--reading: cannot read {text}; write it as '2026-01-15 08:00=1203.41'") from None
+        if not has_time_of_day(time_text):
+            remedy = f"add the time at which it was read, as in '{time_text.strip()} 08:00={value_text}'"
+            raise InputError(f"--reading: {time_text} has no time of day, and a day's heat hangs on that; {remedy}")
+        shown[parse_time_ms("--reading", time_text, zone)] = energy, None
+    if len(shown) < 2:
+        raise InputError("--reading: give two, at different times")
+    return TypedReadings.of(shown)
 
 
 def _print_result(

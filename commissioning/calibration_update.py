@@ -6,14 +6,18 @@ import tomllib
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
+from ..common.disk import watch_disk
 from ..common.errors import InputError
 from ..common.toml_files import read_toml_text
-from ..config import FOREVER_MS, Site, to_datetime
+from ..config import FOREVER_MS, Site, Window, to_datetime
+from ..config.daemon_requests import request_reload
 from ..config.key_paths import KeyChanges, flatten_keys, with_keys
 from ..config.site_text import save_site_text
-from ..config.state_directory import is_daemon_running, request_reload
+from ..config.state_directory import is_daemon_running
+from ..storage.accounting import apply_correction, plan_correction
 from ..storage.archives import Mounting
-from ..storage.store import NoStoreError, read_store, setups_between
+from ..storage.ledger import Ledger, PointSelection
+from ..storage.store import NoStoreError, edit_store, read_store, setups_between
 
 DaemonState = Literal["not running", "reloaded", "not reloaded"]
 
@@ -68,3 +72,15 @@ def correct_since_mounting(site: Site, point: str, reason: str) -> str | None:
     since = to_datetime(since_ms, site.general.zone).isoformat(timespec="milliseconds").replace(".000", "")
     scope = "-c", str(site.path), "--point", point, "--from", since
     return shlex.join(["heatclamp", "correct", *scope, "--reason", reason, "--apply"])
+
+
+def correct_campaign(site: Site, point: str, reason: str, now_ms: int) -> None:
+    """Apply the site file to all that a point has recorded at this site, if that rests on other settings."""
+    with Ledger([site.state_dir], site) as ledger:
+        selection = PointSelection(point, (site.general.name,))
+        recorded = ledger.recorded(selection, Window())
+        if not (recorded and ledger.settings_changes(selection, Window())):
+            return
+    with watch_disk(site.state_dir), edit_store(site.state_dir) as store:
+        correction = plan_correction(store, site.points[point], recorded.start_ms, FOREVER_MS, lambda _: None)
+        apply_correction(store, correction, reason, now_ms)

@@ -10,10 +10,11 @@ from ..common.alarms import Alarms
 from ..common.disk import watch_disk
 from ..common.errors import InputError
 from ..config import Site, lock_state_dir
-from ..storage.accounting import DisplayReading, ShownValue
+from ..storage.accounting import DisplayReading, ShownValue, display_readings
 from ..storage.archives import was_finished
 from ..storage.recovery import StoreConnections
-from ..storage.store import STORE_FILE, Store, edit_store
+from ..storage.store import STORE_FILE, NoStoreError, Store, edit_store, read_store
+from ..ui import Phrase, phrase
 
 # A comma before exactly three digits is refused, since it could also separate thousands.
 _SHOWN_NUMBER = r"\s*([0-9]{1,15})(?:(?:\.|,(?![0-9]{3}\s*$))([0-9]{1,9}))?\s*"
@@ -52,15 +53,26 @@ def store_for_readings(site: Site, now_ms: int) -> Iterator[Store]:
             os.chown(path, folder.st_uid, folder.st_gid)
 
 
-def reading_warnings(readings: list[DisplayReading]) -> list[str]:
+def stored_readings(site: Site, point: str) -> list[DisplayReading]:
+    """Return the readings of a point that are on record under the site's present name."""
+    with suppress(NoStoreError), read_store(site.state_dir) as store:
+        return display_readings(store, point, site.general.name)
+    return []
+
+
+def usual_unit(site: Site, point: str) -> str | None:
+    """Return the unit of the display as the site file states it, or else as it was last typed."""
+    meter = site.points[point].settings.billing_meter
+    typed = [each.energy.unit for each in stored_readings(site, point) if not each.withdrawn_ms]
+    return (meter and meter.display_unit) or (typed[-1] if typed else None)
+
+
+def reading_warnings(readings: list[DisplayReading]) -> list[Phrase]:
     """Return a warning for each reading that looks mistyped beside the one before it."""
     warnings = []
     for before, after in pairwise(reading for reading in readings if not reading.withdrawn_ms):
         falls = after.energy.standard < before.energy.standard
         falls |= bool(before.volume and after.volume and after.volume.standard < before.volume.standard)
         if falls:
-            warnings.append(
-                f"reading {after.number} is lower than reading {before.number}; "
-                "unless the register has rolled over, take the wrong one back with --withdraw"
-            )
+            warnings.append(phrase("reading falls", after=after.number, before=before.number))
     return warnings

@@ -85,6 +85,15 @@ class Answers:
         """The framing that was given, or else the usual one for the url."""
         return self.framing or ("rtu" if self.url.startswith(("serial", "rfc2217")) else "tcp")
 
+    def with_mounting(self, mounting: str | None) -> Self:
+        """Return the answers with this mounting, and with the insulation that it implies. Bare sensors have none."""
+        if mounting == self.mounting:
+            return self
+        if mounting == "bare":
+            return replace(self, mounting=mounting, insulation_mm=0)
+        has_none = self.mounting == "bare" and self.insulation_mm == 0
+        return replace(self, mounting=mounting, insulation_mm=Answers.insulation_mm if has_none else self.insulation_mm)
+
     def with_cautious_premises(self) -> Self:
         """Return the answers with a cautious value for each premise of U that is not known."""
         cautious: dict[str, object] = {

@@ -9,16 +9,17 @@ import tomlkit
 
 from ..common.errors import InputError
 from ..common.toml_files import toml_key, toml_string
+from ..devices.link import port_of
 from ..devices.profile import BATTERY_INTERVAL_S, MIN_BATTERY_INTERVAL_S, Profile
 from ..models.instruments.surface import MEASURED_CONTACT_KEYS
 from ..models.materials.steel_tube import WALL_TOLERANCE_SHARE
 from .answers import IMMERSED, Answers, choose_channels, needs_long_interval
-from .key_paths import KeyPath, set_key, table_at
+from .key_paths import KeyChanges, KeyPath, set_key, table_at
 from .site import Site
 
 _SURFACE_TABLES = ("surface", "supply_surface", "return_surface")
 _SURFACE_FIELDS = ("ambient_c", "insulation_mm", "mounting")
-_PIPE_TOLERANCES = ("wall_tolerance_mm", "diameter_tolerance_mm")
+_PIPE_FIELDS = ("outer_diameter_mm", "wall_mm", "material", "inside", "wall_tolerance_mm", "diameter_tolerance_mm")
 # By field, the keys in the same table that a new answer makes out of date, and which are then removed.
 _OUTDATED_KEYS = {
     "outer_diameter_mm": ("circumference_mm", "oval_axes_mm"),
@@ -30,8 +31,10 @@ _OUTDATED_KEYS = {
 class SiteEditor:
     """One point of an existing site file, seen as the answers that would give it."""
 
-    def __init__(self, document: dict[str, Any], site: Site, point: str) -> None:
+    def __init__(self, document: dict[str, Any], site: Site, point: str, is_mounted: bool = True) -> None:
+        """Without `is_mounted`, a point that has no surface is still to be described, and is not in the water."""
         self._point = point
+        self._is_mounted = is_mounted
         self._settings = site.points[point].settings
         kit = site.points[point].kit
         self._meter = kit.flow_channel.rpartition(".")[0]
@@ -39,20 +42,24 @@ class SiteEditor:
         self._has_module = thermometer != self._meter
         self._module = thermometer if self._has_module else unused_name("temperatures", site.devices)
         self._bus = site.devices[self._meter].bus
-        self._has_own_framing = site.devices[self._meter].framing is not None
+        is_bus_shared = any(name not in devices_moving_with(site, point) for name in _devices_on(site, self._bus))
+        self._has_own_framing = is_bus_shared or site.devices[self._meter].framing is not None
         self._surfaces = [name for name in _SURFACE_TABLES if name in document["points"][point]] or ["surface"]
         self.current_answers = self._read_answers(document, site)
 
-    def _key_paths(self) -> dict[str, list[KeyPath]]:
-        """Return where each field's answer stands in the file. An answer for both sides stands in several places."""
+    def key_paths(self, flow_sensor_in: str | None = None) -> dict[str, list[KeyPath]]:
+        """Return where each field's answer stands in the file. An answer for both sides stands in several places.
+
+        The answers about the pipe are of the side that the flow sensor is in, by default the present one.
+        """
         bus, meter, module = ("buses", self._bus), ("devices", self._meter), ("devices", self._module)
         point = "points", self._point
+        pipes = self._pipe_tables(flow_sensor_in or self._settings.flow_sensor_in)
         by_table: dict[KeyPath, tuple[str, ...]] = {
             ("site",): ("name", "timezone"),
             bus: ("url",),
             meter: ("profile", "unit", "order"),
             point: ("straight_run_d", "flow_sensor_in"),
-            (*point, "pipe"): ("outer_diameter_mm", "wall_mm", "material", "inside", *_PIPE_TOLERANCES),
             (*point, "flow_meter"): ("accuracy_percent", "damping_s", "zero_stability_m_s"),
             ("influx",): ("api", "org", "bucket"),
         }
@@ -64,12 +71,22 @@ class SiteEditor:
             "tolerance": [(*point, f"{side}_sensor", "tolerance") for side in ("supply", "return")],
             "influx_url": [("influx", "url")],
             **{field: [(*point, name, field) for name in self._surfaces] for field in _SURFACE_FIELDS},
+            **{field: [(*point, name, field) for name in pipes] for field in _PIPE_FIELDS},
         }
+
+    def _pipe_tables(self, flow_sensor_in: str) -> list[str]:
+        """Return the table of the flow sensor's pipe, and then that of the other side if it describes the same."""
+        settings = self._settings
+        sides = ["supply", "return"] if flow_sensor_in == "supply" else ["return", "supply"]
+        tables = [f"{side}_pipe" if getattr(settings, f"{side}_pipe") else "pipe" for side in sides]
+        pipes = settings.supply_side.pipe, settings.return_side.pipe
+        sizes = {pipe and (pipe.outside_m, pipe.wall_mm, pipe.material) for pipe in pipes}
+        return list(dict.fromkeys(tables)) if len(sizes) == 1 else tables[:1]
 
     def _read_answers(self, document: dict[str, Any], site: Site) -> Answers:
         """Return the answers that the file holds. A key that it leaves out gives the value that is then in force."""
         settings = self._settings
-        pipe = settings.pipe
+        pipe = settings.flow_pipe
         surface = settings.supply_side.surface or settings.return_side.surface
         values: dict[str, Any] = {"point": self._point, "timezone": site.general.timezone, "temperature_unit": 2}
         if pipe:
@@ -77,7 +94,7 @@ class SiteEditor:
         if surface:
             values["insulation_mm"] = surface.insulation_mm
             values["ambient_c"] = None if isinstance(surface.ambient_c, str) else surface.ambient_c
-        elif pipe and not settings.surfaces:
+        elif self._is_mounted:
             values["mounting"] = IMMERSED
         # Where the two sides differ, there is no answer, and any that is given goes to both.
         sides = settings.supply_side.surface, settings.return_side.surface
@@ -89,9 +106,15 @@ class SiteEditor:
             values["org"] = site.influx.org
         if self._has_module:
             values["temperature_unit"] = site.devices[self._module].unit
-        for field, (keys, *_) in self._key_paths().items():
+        values["framing"] = site.devices[self._meter].framing or site.buses[self._bus].framing
+        for field, (keys, *_) in self.key_paths().items():
             if field not in values and (value := table_at(document, keys[:-1]).get(keys[-1])) is not None:
                 values[field] = value
+        if pipe:  # the file may spell these in another letter case
+            values |= {"material": pipe.material, "inside": pipe.inside}
+        if surface and values.get("mounting"):
+            values["mounting"] = surface.mounting
+        values["flow_sensor_in"] = settings.flow_sensor_in
         return Answers(**values)
 
     def apply_answers(
@@ -108,7 +131,7 @@ class SiteEditor:
         cautious = answers.with_cautious_premises()
         needless = self._needless_tables(answers)
         gets_first_pipe = answers.outer_diameter_mm and not self._settings.flow_pipe
-        for field, paths in self._key_paths().items():
+        for field, paths in self.key_paths(answers.flow_sensor_in).items():
             for *table, key in (keys for keys in paths if keys[:-1] not in needless):
                 # A key left out means the best case, so a new table of these kinds gets all its keys.
                 is_new_table = not table_at(before, tuple(table))
@@ -161,9 +184,10 @@ class SiteEditor:
     def _needless_tables(self, answers: Answers) -> list[KeyPath]:
         """Return the tables that these answers have no use for, so that no key is written to them."""
         point = "points", self._point
+        has_pipe = answers.outer_diameter_mm or self._settings.surfaces
         is_needed = {
             (*point, "pipe"): answers.outer_diameter_mm,
-            **{(*point, name): answers.outer_diameter_mm and answers.mounting != IMMERSED for name in self._surfaces},
+            **{(*point, name): has_pipe and answers.mounting != IMMERSED for name in self._surfaces},
             ("devices", self._module): answers.temperature_profile,
             ("influx",): answers.influx_url,
         }
@@ -208,6 +232,46 @@ class SiteEditor:
         if self._point in tomlkit.parse(text).unwrap()["points"]:
             raise InputError(f"the file has no table [points.{self._point}], so rename the point in an editor")
         return text
+
+
+def _devices_on(site: Site, bus: str) -> list[str]:
+    return [name for name, device in site.devices.items() if device.bus == bus]
+
+
+def devices_moving_with(site: Site, point: str) -> list[str]:
+    """Return a point's flow meter, and the devices on its bus that no other point uses."""
+    meter = next(iter(site.points[point].fields))
+    on_bus = _devices_on(site, site.devices[meter].bus)
+    return [name for name in on_bus if name == meter or set(site.points_of_device(name)) <= {point}]
+
+
+def bus_on_port(site: Site, url: str) -> str | None:
+    """Return the site's bus on the port of a URL, if it has one. Raise InputError if that is no URL of a bus."""
+    try:
+        port = port_of(url)
+    except ValueError as error:
+        raise InputError(f"{url}: {error}") from None
+    return next((name for name, bus in site.buses.items() if port_of(bus.url) == port), None)
+
+
+def keys_to_move_point(site: Site, point: str, url: str) -> KeyChanges:
+    """Return the keys that put a point's devices on another port, and leave those of other points where they are.
+
+    There are none if a new URL for the point's bus does that.
+    """
+    moving = devices_moving_with(site, point)
+    old_bus = site.devices[moving[0]].bus
+    is_shared = moving != _devices_on(site, old_bus)
+    new_bus = bus_on_port(site, url)
+    if url == site.buses[old_bus].url or new_bus == old_bus or not (is_shared or new_bus):
+        return {}
+    keys: KeyChanges = {}
+    if new_bus is None:
+        new_bus = unused_name(point, site.buses)
+        settings = site.buses[old_bus].model_dump(exclude_unset=True) | {"url": url}
+        keys |= {("buses", new_bus, key): value for key, value in settings.items()}
+    keys |= {("devices", name, "bus"): new_bus for name in moving}
+    return keys if is_shared else keys | {("buses", old_bus): None}
 
 
 def unused_name(name: str, taken: Mapping[str, object]) -> str:

@@ -7,11 +7,19 @@ from typing import Annotated, Any, NamedTuple
 from pydantic import BaseModel, TypeAdapter
 
 from ..models import FlowMeter, Installation, Pipe, Surface
+from ..models.operation.figures import Contract
+from .billing_meter import BillingMeter
 from .settings import DeviceSettings
 
 # An answer has the name of its key, which is unique among these tables.
-_TABLES: tuple[type[BaseModel], ...] = (Pipe, Surface, FlowMeter, Installation, DeviceSettings)
-_KEY_OF_ANSWER = {"temperature_unit": "unit"}
+_TABLES: tuple[type[BaseModel], ...] = (Pipe, Surface, FlowMeter, Installation, DeviceSettings, Contract, BillingMeter)
+_KEY_OF_ANSWER = {
+    "temperature_unit": "unit",
+    "meter_address": "unit",
+    "capacity": "capacity_kw",
+    "target_delta_t": "target_delta_t_k",
+    "qp": "qp_m3h",
+}
 
 
 class FieldLimits(NamedTuple):

@@ -126,6 +126,7 @@ class InfluxSettings(OutputSettings):
     org: str = ""
     bucket: str = Field(min_length=1)
     token: Token = SecretStr("")  # for v1, user:password
+    token_file: Path | None = None  # has the token, where `token` is empty
     ca_file: Path | None = None
     gzip: bool = True
     timeout_s: float = Field(default=20.0, ge=0.1, le=600)

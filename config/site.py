@@ -5,7 +5,7 @@ So a mistake shows before anything starts.
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -17,7 +17,7 @@ from pydantic_settings import SettingsError
 from ..common.alarms import Alarm, AlarmKind
 from ..common.errors import InputError
 from ..common.toml_files import Document, explain_validation_error, read_toml, suggest_choices
-from ..devices.link import BusSettings, FolderAddress, SerialAddress
+from ..devices.link import BusSettings, FolderAddress, SerialAddress, port_of
 from ..devices.profile import Profile, load_profile
 from ..models.operation.figures import Contract
 from .alarm_kinds import LIMIT_ALARMS, UNKNOWN_POINT
@@ -110,6 +110,12 @@ class Site:
             devices = (name for name, device in self.devices.items() if device.bus == alarm.subject)
             return list(dict.fromkeys(point for name in devices for point in self.points_of_device(name)))
         return self.points_of_device(alarm.subject) if alarm.kind.subject_type == "device" else []
+
+    def points_on_ports(self, ports: Collection[str]) -> set[str]:
+        """Return the points that use a device on any of these ports, each as `port_of` gives it."""
+        buses = {name for name, bus in self.buses.items() if ports and port_of(bus.url) in ports}
+        devices = (name for name, device in self.devices.items() if device.bus in buses)
+        return {point for name in devices for point in self.points_of_device(name)}
 
     def points_of_device(self, device: str) -> list[str]:
         """Return the names of the points that use a device."""
@@ -218,13 +224,18 @@ def _check_named_points(file: SiteFile) -> None:
 
 def read_site_without_secrets(path: Path) -> dict[str, Any]:
     """Return the keys that a site file gives, with what the environment overrides, and without secrets."""
+    return without_secrets(read_toml(path), path)
+
+
+def without_secrets(document: dict[str, Any], path: Path) -> dict[str, Any]:
+    """Return what `read_site_without_secrets` would, if the file at `path` held this document."""
 
     def strip_secrets(value: Any) -> Any:
         if isinstance(value, dict):
             return {key: strip_secrets(inner) for key, inner in value.items() if not isinstance(inner, SecretStr)}
         return str(value) if isinstance(value, Path) else value
 
-    file = validate_site_file(path, read_toml(path))
+    file = validate_site_file(path, document)
     return strip_secrets(file.model_dump(by_alias=True, exclude_unset=True, exclude_none=True))
 
 
@@ -376,6 +387,10 @@ def _hardware_overrides(key: str, device: DeviceSettings, profile: Profile) -> d
 
 def _resolve_table(table: _TableT, site_path: Path, table_key: str, must_be_readable: bool) -> _TableT:
     """Return the table with its secrets filled in, and with paths that count from the site file's folder."""
+    if isinstance(table, InfluxSettings) and table.token_file and not table.token:
+        token_path = site_path.parent / table.token_file
+        if os.access(token_path, os.R_OK):  # only the daemon must be able to
+            table = _with_secret(table, "token", token_path)
     table, changes = _with_credentials(table), {}
     for key, value in table:
         if isinstance(value, TableWithSecrets):
@@ -395,13 +410,18 @@ def _with_credentials(table: _TableT) -> _TableT:
         return table
     for key, name in table.credentials.items():
         if not getattr(table, key) and (path := Path(folder, name)).exists():
-            try:
-                secret = path.read_text("utf-8-sig").strip()
-                table = type(table).model_validate(table.model_dump(by_alias=True) | {key: secret})
-            except OSError as error:
-                raise InputError(f"{path}: {error.strerror}; check LoadCredential in the unit") from None
-            except UnicodeDecodeError:  # a guess at a secret's encoding could not be checked by anyone
-                raise InputError(f"{path}: is not UTF-8; save the secret again as UTF-8") from None
-            except ValidationError as error:
-                raise explain_validation_error(path, type(table), error) from None
+            table = _with_secret(table, key, path)
     return table
+
+
+def _with_secret(table: _TableT, key: str, path: Path) -> _TableT:
+    """Return the table with a key filled from a file."""
+    try:
+        secret = path.read_text("utf-8-sig").strip()
+        return type(table).model_validate(table.model_dump(by_alias=True) | {key: secret})
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; check token_file, or LoadCredential in the unit") from None
+    except UnicodeDecodeError:  # a guess at a secret's encoding could not be checked by anyone
+        raise InputError(f"{path}: is not UTF-8; save the secret again as UTF-8") from None
+    except ValidationError as error:
+        raise explain_validation_error(path, type(table), error) from None

@@ -1,5 +1,6 @@
 """A site file's text while it is being changed, and saving it so that no edit can lose or break it."""
 
+import codecs
 import os
 import time
 import tomllib
@@ -28,7 +29,7 @@ def save_site_text(path: Path, text: str, old_text: str | None) -> Path | None:
     """
     site_from_text(text, path)
     target = path.resolve()
-    backup, line_end = None, "\n"
+    backup, line_end, encoding = None, "\n", "utf-8"
     if old_text is not None:
         if read_toml_text(target)[0] != old_text:
             raise InputError(f"{path} was changed meanwhile, and stays as it is; start again")
@@ -36,10 +37,11 @@ def save_site_text(path: Path, text: str, old_text: str | None) -> Path | None:
             return None
         old_bytes = target.read_bytes()
         line_end = "\r\n" if b"\r" in old_bytes else "\n"
+        encoding = "utf-8-sig" if old_bytes.startswith(codecs.BOM_UTF8) else "utf-8"
         backup = target.with_name(f"{target.name}.{time.strftime('%Y%m%dT%H%M%S')}-{os.urandom(2).hex()}.old")
         with atomic_write(backup, permissions_of=target) as temporary:
             temporary.write_bytes(old_bytes)
     with atomic_write(target, permissions_of=target) as temporary:
         # Python keeps the undecodable bytes of an argument as surrogates, which UTF-8 cannot hold.
-        temporary.write_text(text, "utf-8", errors="replace", newline=line_end)
+        temporary.write_text(text, encoding, errors="replace", newline=line_end)
     return backup

@@ -17,10 +17,6 @@ from typing import NamedTuple
 from ..common.errors import Failure, InputError
 from ..common.systemd import SANDBOX_REMEDY, is_sandboxed
 
-_RELOAD_REQUEST_FILE = "reload"
-RELOAD_POLL_S = 1.0
-_RELOAD_WAIT_S = 10.0
-
 
 def ownership_problem(state_dir: Path) -> str | None:
     """Return cause and remedy if the daemon cannot write to the store, as when root has copied it into place.
@@ -54,15 +50,17 @@ def user_name(uid: int) -> str:
 
 
 @contextmanager
-def _open_folder(folder: Path) -> Iterator[int]:
-    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+def open_to_lock(path: Path) -> Iterator[int]:
+    """Open a folder or a file, and yield its descriptor. Closing it drops any lock."""
+    descriptor = os.open(path, os.O_RDONLY)
     try:
         yield descriptor
     finally:
         os.close(descriptor)
 
 
-def _try_lock(descriptor: int, kind: int) -> bool:
+def try_lock(descriptor: int, kind: int) -> bool:
+    """Take a lock without waiting, and return whether it was free."""
     try:
         fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
     except BlockingIOError:
@@ -80,8 +78,8 @@ class StateDirLock(NamedTuple):
         """Lock the folder again if it was deleted and made anew, since the lock is then still on the old one."""
         with suppress(OSError):
             if not os.path.samestat(os.fstat(self.descriptor), self.state_dir.stat()):
-                with _open_folder(self.state_dir) as descriptor:
-                    if _try_lock(descriptor, fcntl.LOCK_EX):
+                with open_to_lock(self.state_dir) as descriptor:
+                    if try_lock(descriptor, fcntl.LOCK_EX):
                         os.dup2(descriptor, self.descriptor, inheritable=False)
 
 
@@ -105,9 +103,9 @@ def lock_state_dir(state_dir: Path) -> Iterator[StateDirLock]:
         if os.path.isdir(state_dir):  # noqa: PTH112 (never raises)
             remedy = f"it belongs to {user_name(state_dir.stat().st_uid)}. Run as that user, or {remedy}"
         raise InputError(f"site.state_dir: {state_dir}: {error.strerror}; {remedy}") from None
-    with _open_folder(state_dir) as descriptor:
+    with open_to_lock(state_dir) as descriptor:
         for _ in range(10):  # `is_daemon_running` holds the lock for an instant
-            if _try_lock(descriptor, fcntl.LOCK_EX):
+            if try_lock(descriptor, fcntl.LOCK_EX):
                 break
             time.sleep(0.03)
         else:
@@ -117,38 +115,13 @@ def lock_state_dir(state_dir: Path) -> Iterator[StateDirLock]:
 
 def is_daemon_running(state_dir: Path) -> bool:
     """Tell whether a daemon, or a command in its place, holds the lock on the state directory."""
+    return is_locked(state_dir)
+
+
+def is_locked(path: Path) -> bool:
+    """Tell whether a process holds the exclusive lock on a folder or a file."""
     try:
-        with _open_folder(state_dir) as descriptor:
-            return not _try_lock(descriptor, fcntl.LOCK_SH)
+        with open_to_lock(path) as descriptor:
+            return not try_lock(descriptor, fcntl.LOCK_SH)
     except OSError:
         return False
-
-
-def request_reload(state_dir: Path) -> bool:
-    """Ask the running daemon to read its site file again, and return whether it has done so in time.
-
-    The request is a file. Unlike a signal, that needs no process id, and cannot reach a command that holds the lock.
-    """
-    request = state_dir / _RELOAD_REQUEST_FILE
-    try:
-        request.touch()
-        deadline_s = time.monotonic() + _RELOAD_WAIT_S
-        while request.exists() and time.monotonic() < deadline_s:
-            time.sleep(0.05)
-        request.unlink()
-    except FileNotFoundError:
-        return True
-    except OSError:
-        pass
-    return False
-
-
-def is_reload_requested(state_dir: Path) -> bool:
-    """Return whether a command is waiting for the daemon to reload."""
-    return os.path.exists(state_dir / _RELOAD_REQUEST_FILE)  # noqa: PTH110 (never raises)
-
-
-def confirm_reload(state_dir: Path) -> None:
-    """Tell a command that is waiting for a reload that it is done."""
-    with suppress(OSError):
-        (state_dir / _RELOAD_REQUEST_FILE).unlink()

@@ -6,8 +6,9 @@ import shutil
 import sqlite3
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from types import MappingProxyType
@@ -19,7 +20,15 @@ from ..common.log import log, log_causes
 from ..common.systemd import feed_watchdog, notify, report_progress
 from ..config import OutputSettings, Site, load_site, lock_state_dir
 from ..config.alarm_kinds import DEVICE, LEFTOVER_KEYS, SITE_FILE, STORE
-from ..config.state_directory import RELOAD_POLL_S, confirm_reload, is_reload_requested, ownership_problem
+from ..config.daemon_requests import (
+    POLL_S,
+    confirm_released,
+    confirm_reload,
+    is_reload_requested,
+    leased_ports,
+    standby_name,
+)
+from ..config.state_directory import ownership_problem
 from ..storage.archives import find_leftovers
 from ..storage.recovery import StoreConnections
 from ..storage.store import STORE_FILE, UpgradeSpaceError, is_upgrade_due
@@ -53,6 +62,10 @@ class _RunningOutput(NamedTuple):
     output: Output
 
 
+def _name_points(names: Collection[str]) -> str:
+    return ", ".join(names) if len(names) <= _MAX_POINTS_NAMED else f"{len(names)} points"
+
+
 class Daemon:
     """The whole service for one site file. Await `run`; `stop` and `reload` steer it from the same event loop."""
 
@@ -71,6 +84,8 @@ class Daemon:
         self._acquisition: Acquisition | None = None
         self._outputs: dict[str, _RunningOutput] = {}  # by table of the site file
         self._outputs_lock = asyncio.Lock()
+        self._lent_ports: frozenset[str] = frozenset()  # to the guide
+        self.is_to_stand_by = False  # `run` has returned for that reason
 
     def stop(self) -> None:
         """Ask `run` to store all that waits, and to return."""
@@ -116,23 +131,22 @@ class Daemon:
     async def _serve(self) -> None:
         """Poll and commit until the order to stop. Each reload starts the polling anew, while the commits go on."""
         async with asyncio.TaskGroup() as tasks:
-            background_work = self._commit_periodically(), self._watch_for_reload_requests(), feed_watchdog()
+            background_work = self._commit_periodically(), self._watch_for_requests(), feed_watchdog()
             background_tasks = [tasks.create_task(work) for work in background_work]
             while True:
                 self._acquisition = Acquisition(
-                    self.site, self._clock, self._recorder, self.alarms, self.poll_stats, self._acquisition
+                    self._site_to_poll(), self._clock, self._recorder, self.alarms, self.poll_stats, self._acquisition
                 )
                 polling = tasks.create_task(self._acquisition.run())
-                count = len(self.site.points)
-                names = ", ".join(self.site.points) if count <= _MAX_POINTS_NAMED else f"{count} points"
-                log.info("%s: metering %s into %s", self.site.general.name, names, self.site.state_dir)
                 notify("READY=1")
                 tasks.create_task(self._warn_of_leftovers(self.site))
-                site = await self._wait_for_reload()
+                site = await self._wait_for_change()
                 polling.cancel()
                 await asyncio.wait([polling])  # it must let go of its ports first
                 if site is None:
                     break
+                if site is self.site:  # only the lease of the ports has changed
+                    continue
                 self._switch_to(site)
                 tasks.create_task(self._update_outputs())
                 if is_reload_requested(site.state_dir):
@@ -140,12 +154,34 @@ class Daemon:
             for task in background_tasks:
                 task.cancel()
 
-    async def _watch_for_reload_requests(self) -> None:
-        """Reload while a command's request for that lies in the state directory."""
+    def _site_to_poll(self) -> Site:
+        """Return the site without the points on ports that are lent. Call this while all ports are closed."""
+        site = self.site
+        self._lent_ports = leased_ports(site.state_dir)
+        confirm_released(site.state_dir, self._lent_ports)
+        paused = site.points_on_ports(self._lent_ports)
+        polled = {name: setup for name, setup in site.points.items() if name not in paused}
+        if polled:
+            log.info("%s: metering %s into %s", site.general.name, _name_points(polled), site.state_dir)
+        if not paused:
+            return site
+        log.info("%s: pausing %s while the guide uses the port", site.general.name, _name_points(paused))
+        return replace(site, points=polled)
+
+    async def _watch_for_requests(self) -> None:
+        """Obey the requests that commands and the guide put into the state directory."""
+        state_dir = self.site.state_dir
         while True:
-            await asyncio.sleep(RELOAD_POLL_S)
-            if self._commands.empty() and is_reload_requested(self.site.state_dir):
+            await asyncio.sleep(POLL_S)
+            if not self._commands.empty():
+                continue
+            if standby_name(state_dir) is not None:
+                self.is_to_stand_by = True
+                self.stop()
+            elif is_reload_requested(state_dir):
                 self.reload()
+            elif leased_ports(state_dir) != self._lent_ports:
+                self._commands.put_nowait("ports")
 
     async def _confirm_reload(self) -> None:
         """Store the samples of the old settings, which a correction may want next, and then answer the request."""
@@ -165,9 +201,11 @@ class Daemon:
             else:
                 self.alarms.clear(LEFTOVER_KEYS, point)
 
-    async def _wait_for_reload(self) -> Site | None:
-        """Wait for a reload with a valid site file, and return its site. Return None at the order to stop."""
-        while await self._commands.get() == "reload":
+    async def _wait_for_change(self) -> Site | None:
+        """Wait for a reload with a valid file or a change of the lease, and return the site. Return None at a stop."""
+        while (command := await self._commands.get()) != "stop":
+            if command == "ports":
+                return self.site
             try:
                 site = await asyncio.to_thread(load_site, self.site.path, for_daemon=True)
                 if site.state_dir != self.site.state_dir:
@@ -195,7 +233,8 @@ class Daemon:
 
     async def _shut_down(self) -> None:
         """Store the last samples and close what is complete, then give the outputs a moment to send that."""
-        notify("STOPPING=1")
+        if not self.is_to_stand_by:
+            notify("STOPPING=1")
         self._jobs.stop()
         is_stored = await self._write(lambda: self._recorder.commit(is_stopping=True))
         await self._write(lambda: self._housekeeping.close_periods(is_stopping=True))

@@ -2,11 +2,29 @@
 # Installs or upgrades heatclamp as a systemd service, from this checkout. Run it as root, as often as you like:
 # it never changes a site file, a token or what is stored. Run it again after moving state_dir.
 #
+#   --guide[=ADDRESS]  keep the guide for a phone open for good, by default on all of the box's addresses
+#   --no-guide         turn that off again; without either option it stays as it is
+#
 # PYTHON names the interpreter. DESTDIR installs under another root, and then leaves users and systemd alone.
 set -eu
 source=$(cd "$(dirname "$0")/.." && pwd)
 root=${DESTDIR:-}
 opt=$root/opt/heatclamp etc=$root/etc/heatclamp state=$root/var/lib/heatclamp
+units=$root/etc/systemd/system
+guide_drop_ins=$units/heatclamp-guide.service.d
+
+guide_address=$(sed -n 's/^Environment=GUIDE_LISTEN=//p' "$guide_drop_ins/listen.conf" 2>/dev/null || true)
+for option; do
+    case $option in
+        --guide) guide_address=${guide_address:-0.0.0.0} ;;
+        --guide=?*) guide_address=${option#*=} ;;
+        --no-guide) guide_address= ;;
+        *) echo "install.sh: there is no option $option; give --guide, --guide=ADDRESS or --no-guide" >&2; exit 2 ;;
+    esac
+done
+case $guide_address in
+    *[!]A-Za-z0-9.:[-]*) echo "install.sh: --guide: write an address, as in --guide=10.42.0.1" >&2; exit 2 ;;
+esac
 
 [ -n "$root" ] || [ "$(id -u)" = 0 ] || { echo "install.sh: run it as root" >&2; exit 2; }
 "${PYTHON:-python3}" -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
@@ -14,7 +32,7 @@ opt=$root/opt/heatclamp etc=$root/etc/heatclamp state=$root/var/lib/heatclamp
 "${PYTHON:-python3}" -c 'import sys; sys.exit(sys.maxsize < 2**32)' ||
     { echo "install.sh: it needs a 64-bit system, since some libraries have no 32-bit build" >&2; exit 2; }
 umask 022
-mkdir -p "$opt" "$etc" "$root/etc/systemd/system" "$root/usr/local/bin"
+mkdir -p "$opt" "$etc" "$units" "$root/usr/local/bin"
 
 # The new release goes beside the running one, which stays in force if anything fails.
 release=$(mktemp -d "$opt/release-$(date -u +%Y%m%d)-XXXX")
@@ -38,7 +56,7 @@ if ! "$release/bin/heatclamp" status -c "$etc/site.toml" >/dev/null; then
     echo "install.sh: the new release cannot read the site file or the store; nothing was changed" >&2
     exit 1
 fi
-ask() { "$release/bin/python" -P -c "from heatclamp import config; from heatclamp.common import systemd; from heatclamp.storage import store; folder = config.load_site('$etc/site.toml').state_dir; print($1, end='')"; }
+ask() { "$release/bin/python" -P -c "from heatclamp import config; from heatclamp.config import daemon_requests; from heatclamp.common import systemd; from heatclamp.storage import store; from heatclamp.commissioning.interview import is_placeholder; site = config.load_site('$etc/site.toml'); folder = site.state_dir; print($1, end='')"; }
 lack=$(ask "store.upgrade_space_shortage(folder) or ''")
 if [ -n "$lack" ]; then
     echo "install.sh: $lack, and run it again. Nothing was changed, and the running release goes on" >&2
@@ -56,14 +74,33 @@ for old in "$opt"/release-*; do
     [ "$old" = "$release" ] || [ "$old" = "$opt/$previous" ] || rm -r "$old"
 done
 ln -sf "$opt/current/bin/heatclamp" "$root/usr/local/bin/heatclamp"
-install -m 644 "$source/deploy/heatclamp.service" "$root/etc/systemd/system/heatclamp.service"
+install -m 644 "$source/deploy/heatclamp.service" "$units/heatclamp.service"
 
 # The unit may write only to its own folder, so a store elsewhere needs a drop-in.
-store=$(ask "folder.resolve()") drop_in=$root/etc/systemd/system/heatclamp.service.d/state_dir.conf
+store=$(ask "folder.resolve()") drop_in=$units/heatclamp.service.d/state_dir.conf
 rm -f "$drop_in"
 if [ "$store" != "$(realpath -m "$state")" ]; then
     mkdir -p "$(dirname "$drop_in")"
     ask "systemd.drop_in_text(folder)" >"$drop_in"
+fi
+
+had_guide=false
+[ ! -e "$units/heatclamp-guide.service" ] || had_guide=true
+rm -f "$guide_drop_ins/state_dir.conf"
+if [ -n "$guide_address" ]; then
+    install -m 644 "$source/deploy/heatclamp-guide.service" "$units"
+    mkdir -p "$guide_drop_ins"
+    printf '[Service]\nEnvironment=GUIDE_LISTEN=%s\n' "$guide_address" >"$guide_drop_ins/listen.conf"
+    [ ! -e "$drop_in" ] || cp "$drop_in" "$guide_drop_ins"
+    # The first site file names no real meter, so the daemon stands by until the guide has written one.
+    if ask "'yes' * is_placeholder(site)" | grep -q yes; then
+        ask "daemon_requests.request_standby(folder, site.general.name) or ''"
+    fi
+elif $had_guide; then
+    [ -n "$root" ] || systemctl disable --now --quiet heatclamp-guide
+    rm -rf "$units/heatclamp-guide.service" "$guide_drop_ins" "$etc/guide_token" "$etc/guide_token.svg"
+    chmod 0755 "$etc"
+    [ -n "$root" ] || { chgrp root "$etc"; chown -h root: "$etc/site.toml"; }
 fi
 
 if [ -z "$root" ]; then
@@ -72,7 +109,7 @@ if [ -z "$root" ]; then
         [ -e "$store" ] || install -d -m 750 "$store"
         # Only a folder that is empty or holds a store is taken over, and of its files only the store's own.
         if [ -z "$(ls -A "$store")" ] || [ -e "$store/heatclamp.sqlite" ]; then
-            find "$store" -maxdepth 1 \( -path "$store" -o -name 'heatclamp.sqlite*' -o -name totals.json -o -name notices.json -o -name mqtt-topics.json \) \
+            find "$store" -maxdepth 1 \( -path "$store" -o -name 'heatclamp.sqlite*' -o -name totals.json -o -name notices.json -o -name mqtt-topics.json -o -name archives \) \
                 -exec chown -h heatclamp: {} +
         fi
     fi
@@ -80,8 +117,20 @@ if [ -z "$root" ]; then
     systemctl try-restart heatclamp
 fi
 echo "Installed $("$release/bin/heatclamp" --version)."
-if $is_new; then
+if [ -n "$guide_address" ]; then
+    code=--show-code
+    [ -s "$etc/guide_token" ] || { code=--new-token; install -m 640 /dev/null "$etc/guide_token"; }
+    # The sticky bit lets the guide replace the site file, which becomes its own, and none of root's files beside it.
+    chmod 1775 "$etc"
+    [ -n "$root" ] || { chgrp heatclamp "$etc" "$etc/guide_token"; chown -h heatclamp: "$etc/site.toml"; }
+    "$release/bin/heatclamp" setup --token-file "$etc/guide_token" --listen "$guide_address" $code
+    if [ -z "$root" ]; then
+        $had_guide || systemctl enable --now --quiet heatclamp
+        systemctl enable --quiet heatclamp-guide
+        systemctl restart heatclamp-guide
+    fi
+elif $is_new; then
     echo "Next: edit $etc/site.toml, put the token in $etc/influx_token, then: systemctl enable --now heatclamp"
     echo "Or let a phone lead you through it: sudo heatclamp setup --service --listen 0.0.0.0"
-    echo "The site is named $(ask "config.load_site('$etc/site.toml').general.name"). No other box may have its name, so change it in every copy of this box's image."
+    echo "The site is named $(ask "site.general.name"). No other box may have its name, so change it in every copy of this box's image."
 fi

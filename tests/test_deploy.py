@@ -27,8 +27,11 @@ module._read_cpu_flags = lambda: flags
 """
 
 
-def test_the_unit_is_valid_and_hardened(tmp_path):
-    (unit := tmp_path / "heatclamp.service").write_text(UNIT.replace("/opt/heatclamp/current/bin/heatclamp", HEATCLAMP))
+@pytest.mark.parametrize("name", ["heatclamp.service", "heatclamp-guide.service"])
+def test_the_unit_is_valid_and_hardened(tmp_path, name):
+    text = (ROOT / "deploy" / name).read_text()
+    assert "\nUser=heatclamp\n" in text
+    (unit := tmp_path / name).write_text(text.replace("/opt/heatclamp/current/bin/heatclamp", HEATCLAMP))
 
     def analyze(*words):
         return subprocess.run([find_program("systemd-analyze"), *words, unit], capture_output=True, text=True)
@@ -37,7 +40,7 @@ def test_the_unit_is_valid_and_hardened(tmp_path):
     assert verified.returncode == 0
     assert verified.stderr == ""
     assert float(re.search(r"exposure level.*: ([\d.]+)", analyze("security", "--offline=true").stdout)[1]) <= 2.5
-    assert not re.search(r"^(PrivateDevices|ProtectClock|DeviceAllow|DynamicUser)", UNIT, re.MULTILINE)
+    assert not re.search(r"^(PrivateDevices|ProtectClock|DeviceAllow|DynamicUser)", text, re.MULTILINE)
 
 
 # The dependencies are borrowed from this environment, so that no registry is needed.
@@ -48,9 +51,9 @@ OFFLINE_PIP_ENVIRONMENT = {
 }
 
 
-def install(root):
+def install(root, *options):
     environment = os.environ | OFFLINE_PIP_ENVIRONMENT | {"DESTDIR": str(root), "PYTHON": sys.executable}
-    return subprocess.run([ROOT / "deploy/install.sh"], env=environment, capture_output=True, text=True)
+    return subprocess.run([ROOT / "deploy/install.sh", *options], env=environment, capture_output=True, text=True)
 
 
 @pytest.mark.long
@@ -70,7 +73,11 @@ def test_the_installer_can_run_again_and_keeps_what_is_there(tmp_path):
 
     old, units = current.readlink(), tmp_path / "etc/systemd/system"
     assert not (units / "heatclamp.service.d").exists()
-    assert install(tmp_path).returncode == 0
+    assert not (units / "heatclamp-guide.service").exists()
+    second = install(tmp_path, "--guide=10.42.0.1")
+    assert f"http://10.42.0.1:8751/?token={(etc / 'guide_token').read_text()}" in second.stdout, second.stderr
+    assert "GUIDE_LISTEN=10.42.0.1\n" in (units / "heatclamp-guide.service.d/listen.conf").read_text()
+    assert not (site.state_dir / "standby").exists()  # it has measured, so its file is not the installer's any more
     assert current.readlink() != old == current.with_name("previous").readlink()
     assert {path: path.read_bytes() for path in kept} == kept
     command = [tmp_path / "usr/local/bin/heatclamp", "status", "-c", site.path, "--json"]

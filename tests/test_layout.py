@@ -63,13 +63,16 @@ LAYERS = {
         {"recorder", "jobs", "inspection"},
         {"acquisition", "housekeeping"},
         {"service"},
+        {"standby"},
     ],
     "analysis": [
         {"recordings", "free_budgets"},
         {"importers", "fleet"},
         {"exports", "revision"},
         {"reports"},
-        {"sources", "lab", "__init__"},
+        {"sources", "lab"},
+        {"verification"},
+        {"__init__"},
     ],
     "analysis/importers": [{"tables"}, {"series"}, {"channels"}, {"logs"}],
 }

@@ -9,7 +9,6 @@ corrections that make a point agree with an inline meter. Each calibration gives
 from .calibrate_in_place import ReferenceMeterSpec, calibrate_against_meter
 from .calibrate_pair import pair_findings, read_pair_calibration
 from .calibrate_transmitter import Transmitter, read_transmitter_points, transmitter_findings
-from .calibrate_zero import ZeroOffsetObserver, ZeroOffsetResult, require_no_later_calibration
 from .certificate import (
     CalibrationFindings,
     CertificateDetails,
@@ -25,9 +24,11 @@ from .comparison import (
     read_comparison_entries,
     write_comparison,
 )
-from .contact import ContactResult, WaterOption, calibrate_contact
+from .contact import TYPED_WINDOW_MS, ContactResult, WaterOption, calibrate_contact
+from .zero_offset import ZeroOffsetResult, calibrate_zero
 
 __all__ = [
+    "TYPED_WINDOW_MS",
     "CalibrationFindings",
     "CertificateDetails",
     "ComparisonEntries",
@@ -37,18 +38,17 @@ __all__ = [
     "ReferenceMeterSpec",
     "Transmitter",
     "WaterOption",
-    "ZeroOffsetObserver",
     "ZeroOffsetResult",
     "blank_field_warnings",
     "calibrate_against_meter",
     "calibrate_contact",
+    "calibrate_zero",
     "heat_in_shared_time",
     "load_certificate_details",
     "pair_findings",
     "read_comparison_entries",
     "read_pair_calibration",
     "read_transmitter_points",
-    "require_no_later_calibration",
     "transmitter_findings",
     "write_certificate",
     "write_comparison",

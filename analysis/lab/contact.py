@@ -21,6 +21,7 @@ from ...models.assessment.load_case import Assessment
 from ...models.assessment.premises import with_cautious_values
 from ...models.instruments.surface import MEASURED_CONTACT_KEYS
 from ...models.uncertainty.term import Load
+from ...ui import phrase
 from ..recordings import Recording, ReplayOutcome, replay
 from ..reports import register_name
 from .site_changes import format_toml_table, with_changed_installation
@@ -28,6 +29,7 @@ from .wall_temperatures import SIDES, WallTemperatureObserver, WaterTemperatureS
 
 # Where a side's water temperature comes from: a typed value, the point's reference meter, or a second channel.
 WaterOption = float | Literal["meter", "logged"]
+TYPED_WINDOW_MS = 300_000  # by default, a typed temperature stands for this much of the latest samples
 _POSSIBLE_LOSS = (-0.05, 0.3)
 
 
@@ -73,8 +75,8 @@ def calibrate_contact(
         """Return the installation as it will be in force beside the new losses."""
         if installation.in_place:
             raise InputError(
-                "the calibration in place holds the contact already, so a measured one cannot be added to it; "
-                "remove the table in_place, measure the contact, and then calibrate in place again"
+                phrase("contact after in place"),
+                "remove the table in_place, measure the contact, and then calibrate in place again",
             )
         supply = installation.supply_side.surface
         keeps_loss_made_with_zero = 0 not in water_options and supply and supply.loss_percent is not None
@@ -89,7 +91,7 @@ def calibrate_contact(
     outcome = replay(track, [observer], on_progress)
     recording.finish_track()
     if outcome.start_ms is None or outcome.end_ms is None or not outcome.totals.samples:
-        raise InputError("the stretch has no valid samples; check --from and --to")
+        raise InputError(phrase("no valid samples"), "check --from and --to")
     before = observer.installation
     readings = {}
     for index, source in water_options.items():
@@ -135,16 +137,20 @@ def calibrate_contact(
 def _require_plausible_loss(side: str, reading: ContactReading) -> None:
     if not _POSSIBLE_LOSS[0] <= reading.loss <= _POSSIBLE_LOSS[1]:
         raise InputError(
-            f"the {side} sensor gives {reading.t_c:.1f} °C for water of {reading.water_c:.1f} °C, "
-            f"a loss of {reading.loss:.0%}, "
-            "which no contact explains; check that the sides are not swapped, and that the sensor is on the pipe"
+            phrase(
+                f"{side} loss impossible",
+                sensor=f"{reading.t_c:.1f}",
+                water=f"{reading.water_c:.1f}",
+                loss=f"{reading.loss:.0%}",
+            ),
+            "check that the sides are not swapped, and that the sensor is on the pipe",
         )
 
 
 def _load_at_water_temperatures(outcome: ReplayOutcome, readings: dict[int, ContactReading]) -> Load:
     """Return the mean load, with the water's measured temperatures in place of the sensors'."""
     if (load := outcome.mean_load()) is None:
-        raise InputError("no heat or cooling was measured in the stretch; measure under load")
+        raise InputError(phrase("no load"), "measure under load")
     return load._replace(**{f"t_{SIDES[index]}_c": reading.water_c for index, reading in readings.items()})
 
 
@@ -169,10 +175,8 @@ def _warnings(
         surface = without_measured_contact(installation).surfaces[f"{SIDES[index]}_surface"]
         expected = expected_contact(surface)
         low, high = (100 * (expected.loss + sign * expected.half_width) for sign in (-1, 1))
-        stated = f'the class "{surface.mounting}"' if surface.mounting else "what was expected"
-        yield (
-            f"the {SIDES[index]} sensor loses {100 * readings[index].loss:.1f} %, which is outside {stated} "
-            f"({low:zg} to {high:g} %). Look at its paste, clamp and cover; the lines use the loss as measured"
-        )
+        stated = phrase("the class", class_name=surface.mounting) if surface.mounting else phrase("what was expected")
+        loss = f"{100 * readings[index].loss:.1f}"
+        yield phrase(f"{SIDES[index]} loss outside", loss=loss, stated=stated, low=f"{low:zg}", high=f"{high:g}")
     if "low_reynolds" in outcome.flags:
-        yield "the flow was not turbulent, so the water's film has added to the loss; repeat it at a higher flow"
+        yield phrase("contact not turbulent")

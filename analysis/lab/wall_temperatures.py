@@ -14,6 +14,7 @@ from ...models import Installation, Results
 from ...models.assessment.contact_calibration import MIN_ABOVE_ROOM_K, ContactReading
 from ...models.rounding import format_count
 from ...models.spec import Bools, Floats
+from ...ui import phrase
 from ..recordings import Recording, ReplayBatch, StoreRecording, Track
 
 SIDES = ("supply", "return")
@@ -67,13 +68,13 @@ class WallTemperatureObserver:
         self._batch_sums.append(np.array([minutes, *(np.bincount(index, row[used]) for row in rows)], float))
         self._minute_count += len(minutes)
         if self._minute_count > _MAX_MINUTES:
-            raise InputError("that is over a year of samples; give the stretch with --from and --to")
+            raise InputError("that is over a year of samples; give the period with --from and --to")
 
     @np.errstate(all="ignore")  # a minute without a logged value
     def _minute_means(self) -> _MinuteMeans:
         """Merge the batches' sums, since a minute may span two batches, and divide them into means."""
         if not self._batch_sums:
-            raise InputError("the stretch has no valid samples; check --from and --to")
+            raise InputError(phrase("no valid samples"), "check --from and --to")
         table = np.hstack(self._batch_sums)
         minutes, index = np.unique(table[0], return_inverse=True)
         count, flowing, *sums = (np.bincount(index, row) for row in table[1:])
@@ -91,7 +92,7 @@ class WallTemperatureObserver:
         side = SIDES[index]
         t_c, room_c = minutes.t_c[index], minutes.room_c[index]
         if len(t_c) < 3:
-            raise InputError("the stretch is too short to show that the water was steady; give three minutes or more")
+            raise InputError(phrase("too short for steady"), "give three minutes or more")
         if water.typed_c is None:
             water_c = (
                 _readings_by_minute(minutes.start_ms, *water.readings) if water.readings else minutes.logged_c[index]
@@ -104,8 +105,8 @@ class WallTemperatureObserver:
         used = used & (above_k >= MIN_ABOVE_ROOM_K)
         if not used.any():
             raise InputError(
-                f"the {side}'s water is within {MIN_ABOVE_ROOM_K:g} K of the room's {room_c.mean():.1f} °C, "
-                "too near to show a loss; measure when it is warmer"
+                phrase(f"{side} near room", limit=f"{MIN_ABOVE_ROOM_K:g}", room=f"{room_c.mean():.1f}"),
+                "measure when it is warmer",
             )
         # Water above and below the room's temperature would cancel in a mean, so only the dominant sign counts.
         used &= np.sign(water_c - room_c) == np.sign((water_c - room_c)[used].sum())
@@ -119,14 +120,11 @@ class WallTemperatureObserver:
 def _require_steady(minutes: _MinuteMeans, index: int) -> None:
     """Require flow and a steady temperature throughout, since a typed temperature stands for the whole time."""
     if not minutes.has_flow.all():
-        raise InputError(
-            "there was no flow in some of the stretch; give --from and --to of minutes in which water flows"
-        )
+        raise InputError(phrase("flow stopped"), "give --from and --to of minutes in which water flows")
     if (range_k := float(np.ptp(minutes.t_c[index]))) > MAX_STEADY_RANGE_K:
         raise InputError(
-            f"the water was not steady: the {SIDES[index]} moved by {range_k:.1f} K, and "
-            f"{MAX_STEADY_RANGE_K:g} K are allowed; "
-            "give --from and --to of a few steady minutes"
+            phrase(f"{SIDES[index]} not steady", range=f"{range_k:.1f}", limit=f"{MAX_STEADY_RANGE_K:g}"),
+            "give --from and --to of a few steady minutes",
         )
 
 
@@ -136,7 +134,7 @@ def _steady_minutes(minutes: _MinuteMeans, index: int, water_c: Floats) -> Bools
     """
     side = SIDES[index]
     if not np.isfinite(water_c).any():
-        raise InputError(f"no temperature of the {side}'s water was logged in the stretch; check --from and --to")
+        raise InputError(f"no temperature of the {side}'s water was logged in the period; check --from and --to")
     flows = np.append([False, False], np.lib.stride_tricks.sliding_window_view(minutes.has_flow, 3).all(axis=1))
     if not flows.any():
         raise InputError("there was no flow for three minutes on end; measure while water flows")

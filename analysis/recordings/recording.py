@@ -1,10 +1,10 @@
 """The interface that every source of recorded samples offers to replay, reports and meter checks."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from ...common.errors import InputError
 from ...common.files import file_sha256
@@ -15,6 +15,8 @@ from ...models.operation.figures import Contract
 from ...models.spec import Floats, Ints
 from ...storage.ledger import CustomerTerms, SettingsBasis
 from ...storage.store import TimedSample, TimedTotals
+
+Result = TypeVar("Result")
 
 
 class OutOfOrderError(Exception):
@@ -83,6 +85,20 @@ class Recording(ABC):
     @abstractmethod
     def tracks(self, point: str | None, window: Window) -> Iterator[Track]:
         """Yield the track of `point`, or of every point. Use each track up before asking for the next."""
+
+    def run(
+        self, work: Callable[[Callable[[], None]], Result], show_progress: Callable[[float], None] = lambda _: None
+    ) -> Result:
+        """Run `work`, which replays tracks, and return its result. It gets a function to call between batches.
+
+        If a log's rows turn out to need sorting, `work` runs a second time.
+        """
+        try:
+            result = work(lambda: show_progress(self.progress))
+        except OutOfOrderError:
+            result = work(lambda: show_progress(self.progress))
+        self.finish_track()
+        return result
 
     def point_names(self) -> list[str]:
         """Return the names of the points. The list is empty for another logger's file of a single meter."""

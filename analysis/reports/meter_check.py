@@ -142,6 +142,19 @@ class MeterCheckResult:
     warnings: list[Phrase] = field(default_factory=list)
 
     @property
+    def headline(self) -> str:
+        """The key of the verdict's headline among the translations."""
+        has_part_alone_failed = self.failed_components and self.verdict != "does not conform"
+        return f"headline {self.verdict} but a part" if has_part_alone_failed else f"headline {self.verdict}"
+
+    @property
+    def level(self) -> Literal["good", "warn", "bad"]:
+        """How the verdict is coloured."""
+        if self.verdict == "does not conform":
+            return "bad"
+        return "good" if self.next_step == "none" else "warn"
+
+    @property
     def failed_components(self) -> dict[str, ComponentDeviation]:
         """The parts of the meter that are beyond their own limits, by name."""
         components = {"flow": self.flow, "delta_t": self.delta_t}
@@ -162,7 +175,7 @@ def verify_meter(
     """
     if len(registers.boundary_readings) < 2:
         remedy = "record for longer, or check the readings' times and zone"
-        raise InputError(f"fewer than two readings of the register lie within the recording; {remedy}")
+        raise InputError(phrase("too few readings"), remedy)
     warnings = list(rollover_remarks(registers, nameplate.display))
     load, figures = observers.load, observers.figures()
     intervals = _comparable_intervals(registers.boundary_readings, warnings)
@@ -172,9 +185,7 @@ def verify_meter(
     span_s = sum(last.time_ms - first.time_ms for first, last in intervals) / 1000
     kwh, u95_kwh = _energy_with_u95(ours, kind)
     if kwh <= 0 or not load.kwh:
-        raise InputError(
-            f"no {kind} was measured between the readings, so there is nothing to compare; choose another period"
-        )
+        raise InputError(phrase(f"no {kind} between"), "choose another period")
     qp_m3h = nameplate.qp_m3h or load.peak_m3h
     limit_factor = IN_SERVICE_FACTOR if nameplate.is_in_service else 1
     limits = load.flow_limit_percent(qp_m3h, nameplate.accuracy_class), load.temperature_limit_percent()

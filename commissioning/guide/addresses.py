@@ -22,15 +22,21 @@ def serial_ports() -> list[str]:
     return [str(path) for path in ports if _is_serial_port(path) and _has_hardware(path)]
 
 
-def is_allowed_url(url: str) -> bool:
-    """Return whether a bus's url is a network address or a serial port. Raise ValueError if it is no such url.
+def parse_address(typed: str) -> str:
+    """Return the URL of a typed address: a bare path is a serial port, and a bare host a gateway.
 
-    Other devices are refused, since merely opening one, such as a watchdog, can act on it.
+    Raises ValueError for any other file or device, since merely opening one, such as a watchdog, can act on it.
     """
+    url = typed.strip()
+    if url.startswith("/"):
+        url = f"serial://{url}"
+    elif "://" not in url:
+        url = f"tcp://{url}" if ":" in url else f"tcp://{url}:502"
     address = parse_url(url)
-    if isinstance(address, SerialAddress):
-        return _is_serial_port(Path(address.path))
-    return not isinstance(address, FolderAddress)
+    is_other_file = isinstance(address, SerialAddress) and not _is_serial_port(Path(address.path))
+    if is_other_file or isinstance(address, FolderAddress) or " " in url:
+        raise ValueError("neither a serial port nor a network address")
+    return url
 
 
 def _is_serial_port(path: Path) -> bool:

@@ -1,151 +1,203 @@
-"""The guide's work on the bus: a search for devices, or live readings of a point."""
+"""The guide's work on the ports: a search for devices, live readings, or a trial recording for a calibration.
+
+A running daemon lends the ports for just that time, and goes on with the points on other ports.
+"""
 
 import asyncio
 import math
-from typing import Any
+import tempfile
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import NamedTuple
 
+from ...analysis.recordings import StoreRecording
 from ...config import PointSetup, Site
+from ...config.daemon_requests import ANSWER_WAIT_S, PORT_LEASE_S, are_ports_free, lease_ports
+from ...daemon.service import Daemon
+from ...devices.link import port_of
 from ...devices.probe import DeviceSearch, FoundDevice
-from ...devices.profile import load_profile
 from ...devices.readings import ReadError
-from ...models import FLAGS
 from ...models.meter import SampleValues
-from ...models.rounding import format_with_u95
-from ...ui import Translator, describe_flag
+from ...storage.ledger import Ledger
 from ..checkup import LivePointCheck, LiveReading
-from ..interview import temperature_inputs
 
+MAX_TRIAL_S = 600.0
+_LIVE_IDLE_S = 10.0  # without a request for a reading, after which the ports go back
+_LEASE_RENEWAL_S = PORT_LEASE_S / 5
 _SEARCHED_UNITS = range(1, 17)
 _SEARCH_TIMEOUT_S = 0.2
-# Of several flags, these are shown first and in this order, since they cause others.
-_ROOT_CAUSES = (
-    "link_down",
-    "no_reply",
-    "bad_reply",
-    "refused",
-    "empty_pipe",
-    "no_signal",
-    "poor_signal",
-    "weak_signal",
-)
-_ROOT_CAUSES += ("sensor_fault", "swapped", "reverse_flow")
+
+
+@dataclass
+class Search:
+    """The progress of a search at one address, and then its result."""
+
+    url: str
+    share: float = 0.0
+    is_done: bool = False
+    is_evaluated: bool = False  # a screen has acted on the result
+    devices: list[FoundDevice] = field(default_factory=list)
+    error: str | None = None  # of the link
+
+
+class LiveResult(NamedTuple):
+    """One live reading of a point."""
+
+    setup: PointSetup
+    reading: LiveReading
+    sample: SampleValues | None  # if it is valid
+    errors: list[str]  # of the devices
+
+
+class TrialRecording:
+    """One point under settings that are not written yet, recorded by a daemon of its own into a temporary store.
+
+    So a calibration works on a store as its command does, and a pair in a flask never counts in a campaign.
+    """
+
+    def __init__(self, site: Site, point: str) -> None:
+        self._folder = tempfile.TemporaryDirectory()
+        general = site.general.model_copy(update={"state_dir": Path(self._folder.name), "trust_clock": True})
+        self._site = replace(site, general=general, points={point: site.points[point]}, outputs={}, balances={})
+        self._daemon = Daemon(self._site)
+        self.task = asyncio.create_task(self._daemon.run(MAX_TRIAL_S))
+        self._began_s = time.monotonic()
+
+    @property
+    def length_s(self) -> float:
+        """How long it has recorded."""
+        return min(time.monotonic() - self._began_s, MAX_TRIAL_S)
+
+    @property
+    def poll_count(self) -> int:
+        """How often it has read the point."""
+        return self._daemon.poll_stats.polls
+
+    async def stop(self) -> None:
+        """End the recording, and wait until all of it is stored."""
+        self._daemon.stop()
+        await asyncio.wait([self.task])
+
+    def open(self) -> StoreRecording:
+        """Open what was recorded."""
+        return StoreRecording(Ledger([self._site.state_dir]), self._site)
+
+    def delete(self) -> None:
+        """Delete the store."""
+        self._folder.cleanup()
 
 
 class BusSession:
-    """The guide's use of the port, which serves either a search or live readings at any one time."""
+    """The guide's use of the ports, which serves one piece of work at a time.
+
+    Each method takes the `state_dir` of the daemon that may hold them, or None if there is no site file yet.
+    """
 
     def __init__(self) -> None:
-        self.sample: SampleValues | None = None  # the latest, if it was valid
-        self._lock = asyncio.Lock()
+        self.search: Search | None = None
+        self.live: LiveResult | None = None
+        self.trial: TrialRecording | None = None
         self._search_task: asyncio.Task[None] | None = None
-        self._search_status: dict[str, Any] = {"share": 1, "is_done": True, "devices": [], "error": None}
         self._live_check: LivePointCheck | None = None
-        self._checked_settings: object = None
+        self._live_settings: object = None
+        self._live_read_s = 0.0
+        self._lease_task: asyncio.Task[None] | None = None
 
-    async def release_port(self) -> None:
-        """End any search or live readings, and close the port."""
-        async with self._lock:
-            await self._close()
-
-    async def _close(self) -> None:
+    async def release(self) -> None:
+        """End all work, forget its results, and give the ports back."""
         if self._search_task:
             self._search_task.cancel()
             await asyncio.wait([self._search_task])
+        if self.trial:
+            await self.trial.stop()
+            self.trial.delete()
+        self._close_live()
+        if self._lease_task:
+            self._lease_task.cancel()
+            await asyncio.wait([self._lease_task])
+        self.search = self.live = self.trial = self._search_task = self._lease_task = None
+
+    def _close_live(self) -> None:
         if self._live_check:
             self._live_check.close()
-        self._search_task = self._live_check = self._checked_settings = None
+        self._live_check = self._live_settings = None
 
-    async def start_search(self, url: str) -> None:
-        """Start a search for devices in the background, in place of whatever used the port."""
+    async def _borrow(self, urls: list[str], state_dir: Path | None) -> None:
+        """End other work, and wait until the daemon has closed these ports."""
+        await self.release()
+        self._live_read_s = time.monotonic()
+        ports = set(map(port_of, urls))
+        self._lease_task = asyncio.create_task(self._hold_lease(ports, state_dir))
+        deadline_s = time.monotonic() + ANSWER_WAIT_S
+        while state_dir and not are_ports_free(state_dir, ports) and time.monotonic() < deadline_s:
+            await asyncio.sleep(0.05)
+            self._live_read_s = time.monotonic()
 
-        async def run(search: DeviceSearch, status: dict[str, Any]) -> None:
+    async def _hold_lease(self, ports: set[str], state_dir: Path | None) -> None:
+        """Renew the lease for as long as any work needs the ports, and then close them."""
+
+        def lease(wanted: set[str]) -> None:
+            with suppress(FileNotFoundError):  # without a state directory, there is no daemon
+                if state_dir:
+                    lease_ports(state_dir, wanted)
+
+        try:
+            while self._is_at_work():
+                lease(ports)
+                await asyncio.sleep(_LEASE_RENEWAL_S)
+            self._close_live()
+        finally:
+            lease(set())
+
+    def _is_at_work(self) -> bool:
+        if task := self._search_task or (self.trial and self.trial.task):
+            return not task.done()
+        return time.monotonic() - self._live_read_s < _LIVE_IDLE_S
+
+    async def start_search(self, url: str, state_dir: Path | None) -> None:
+        """Start a search for devices in the background."""
+
+        async def run(search: Search) -> None:
+            prober = DeviceSearch(url, [], _SEARCH_TIMEOUT_S)
             try:
-                devices = await search.run(_SEARCHED_UNITS, lambda share: status.update(share=share))
-                status.update(
-                    devices=list(map(_describe_device, devices)), error=search.link_error and str(search.link_error)
-                )
+                search.devices = await prober.run(_SEARCHED_UNITS, lambda share: setattr(search, "share", share))
+                search.error = prober.link_error and str(prober.link_error)
             except ReadError as error:
-                status["error"] = str(error)
+                search.error = str(error)
             finally:
-                status["is_done"] = True
+                search.is_done = True
 
-        async with self._lock:
-            await self._close()
-            self._search_status = {"share": 0, "is_done": False, "devices": [], "error": None}
-            self._search_task = asyncio.create_task(run(DeviceSearch(url, [], _SEARCH_TIMEOUT_S), self._search_status))
+        await self._borrow([url], state_dir)
+        self.search = Search(url)
+        self._search_task = asyncio.create_task(run(self.search))
 
-    def search_status(self) -> dict[str, Any]:
-        """Return the latest search's progress, and once it is done, its devices or its error."""
-        return self._search_status
-
-    async def read_live(self, site: Site, point: str, translator: Translator) -> dict[str, Any]:
-        """Read a point once, and return what the live screen shows. The links stay open until the settings change."""
-        async with self._lock:
-            settings = site.buses, site.devices, site.points[point].settings
-            if settings != self._checked_settings:
-                await self._close()
-                self._live_check = LivePointCheck(site, point)
-                self._checked_settings = settings
-            live_check = self._live_check
-            assert live_check
+    async def read_live(self, site: Site, point: str, state_dir: Path | None) -> LiveResult:
+        """Read a point once. The links stay open until the settings change, or nobody asks any more."""
+        settings = site.buses, site.devices, site.points[point].settings
+        if settings != self._live_settings:
+            await self._borrow(_urls_of(site, site.points[point].fields), state_dir)
+            self._live_check = LivePointCheck(site, point)
+            self._live_settings = settings
+        live_check = self._live_check
+        assert live_check
+        self._live_read_s = math.inf  # a silent device may take longer than the idle limit
+        try:
             checkup = await live_check.check()
-            self.sample = checkup.samples.get(live_check.setup.name)
-            (live,) = checkup.live_readings.values()
-            return _live_values(live_check.setup, live, self.sample, translator) | {"details": live_check.errors}
+        finally:
+            self._live_read_s = time.monotonic()
+        self.live = LiveResult(
+            live_check.setup, checkup.live_readings[point], checkup.samples.get(point), live_check.errors
+        )
+        return self.live
+
+    async def start_trial(self, site: Site, point: str, state_dir: Path | None) -> None:
+        """Start a trial recording, which ends by itself after `MAX_TRIAL_S`."""
+        await self._borrow(_urls_of(site, site.points[point].profiles), state_dir)
+        self.trial = TrialRecording(site, point)
 
 
-def _describe_device(device: FoundDevice) -> dict[str, Any]:
-    """Return what the page shows of a device that was found, with the answers that choosing it fills in."""
-    entry: dict[str, Any] = {"unit": device.unit, "title": None, "has_flow": False, "has_temperatures": False}
-    if device.guesses:
-        best = device.guesses[0]
-        profile = load_profile(best.profile)
-        entry["title"] = profile.name
-        entry["has_temperatures"] = bool(temperature_inputs(profile))
-        entry["has_flow"] = any(channel.quantity in ("flow", "mass flow") for channel in profile.channels.values())
-        entry["answers"] = {"profile": best.profile, "order": "" if best.is_own_order else best.order}
-        entry["answers"] |= {"url": device.url, "framing": device.framing or "", "unit": device.unit}
-    return entry
-
-
-def _live_values(
-    setup: PointSetup, live: LiveReading, sample: SampleValues | None, translator: Translator
-) -> dict[str, Any]:
-    def text(form: str, *values: float) -> str:
-        return translator.localize_numbers(form.format(*values)) if all(map(math.isfinite, values)) else "–"
-
-    level, sentence = _level_and_sentence(setup, live, sample, translator)
-    sound_speed = text("{:.0f} m/s", live.sound_speed_m_s)
-    if math.isfinite(live.sound_speed_off_percent):
-        sound_speed += f", {translator('off water', percent=f'{live.sound_speed_off_percent:+z.1f}')}"
-    return {
-        "level": level,
-        "sentence": sentence,
-        "flags": live.flags,
-        "signal": live.signal_quality if math.isfinite(live.signal_quality) else None,
-        "weak_below": setup.signal_rule and setup.signal_rule.below,
-        "sound": sound_speed,
-        "flow": text("{:z.3f} m³/h", live.flow_m3h),
-        "supply": text("{:.1f} °C", live.t_supply_c),
-        "return": text("{:.1f} °C", live.t_return_c),
-        "power": translator.localize_numbers(format_with_u95(sample["power_kw"], sample["power_u95_kw"], "kW"))
-        if sample
-        else "–",
-    }
-
-
-def _level_and_sentence(
-    setup: PointSetup, live: LiveReading, sample: SampleValues | None, translator: Translator
-) -> tuple[str, str]:
-    """Return good, warn or bad, and one sentence on the most important thing that a reading shows."""
-
-    def rank(flag: str) -> tuple[bool, int]:
-        return not FLAGS[flag].voids, _ROOT_CAUSES.index(flag) if flag in _ROOT_CAUSES else len(_ROOT_CAUSES)
-
-    worst = min(live.flags, key=rank, default=None)
-    bore = setup.bore
-    if bore and bore.is_mismatch and worst not in _ROOT_CAUSES and sample:
-        return "warn", translator("other bore", meter=f"{bore.set_mm:.1f}", survey=f"{bore.surveyed_mm:.1f}")
-    if worst:
-        return "bad" if FLAGS[worst].voids else "warn", describe_flag(worst, translator)
-    return ("good", translator("all well")) if sample and sample["flow_m3h"] else ("warn", translator("no flow"))
+def _urls_of(site: Site, devices: Iterable[str]) -> list[str]:
+    return [site.buses[site.devices[name].bus].url for name in devices]

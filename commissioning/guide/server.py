@@ -2,36 +2,38 @@
 
 import asyncio
 import contextlib
-import hmac
 import logging
+import math
 import secrets
 import socket
 import time
 from collections.abc import Awaitable, Callable
-from pathlib import Path
+from urllib.parse import quote
 
 from aiohttp import web
+from pydantic import ValidationError
 
-from ...models.materials.pipe import CORRODING_MATERIALS
-from ...models.materials.steel_tube import NOMINAL_SIZES, tube_diameter_tolerance_mm
-from ...ui import Translator, template_environment, translator_for
-from ..interview import QUESTIONS, Answers, SiteDraft
-from .addresses import serial_ports
-from .steps import SCREENS, FormErrors, GuideSteps
+from ...common.errors import InputError
+from ...ui import Translator, translator_for
+from ..campaign_handover import archived_files
+from .access_token import AccessToken
+from .box import Box
+from .dispatch import Guide
+from .screen import PhoneRequest
 
 _MAX_REQUEST_BYTES = 2**15
-# The routes under /api, each of which is the method of that name in GuideSteps.
-_STEPS = ("check", "search", "progress", "stop", "live", "clock", "influx", "budget", "save")
+_LONGEST_WAIT_S = 3600.0
 logging.getLogger("aiohttp").setLevel(logging.CRITICAL)  # it would quote a malformed request, token and all
 
 
 class GuideServer:
-    """The server of one run of the guide, with a random token of its own."""
+    """The guide's server. Without `idle_s` it is permanent, and else it ends after one job or that much silence."""
 
-    def __init__(self, draft: SiteDraft, idle_s: float, is_service: bool = False) -> None:
-        self.token = secrets.token_urlsafe(16)
-        self.steps = GuideSteps(draft, is_service)
-        self._idle_s = idle_s
+    def __init__(self, box: Box, token: AccessToken, idle_s: float | None) -> None:
+        self._box = box
+        self._token = token
+        self._guide = Guide(box, is_permanent=idle_s is None)
+        self._idle_s = idle_s or math.inf
         self._last_request_s = time.monotonic()
         self._stopping = asyncio.Event()
 
@@ -40,11 +42,14 @@ class GuideServer:
         self._stopping.set()
 
     async def serve(self, listener: socket.socket) -> None:
-        """Serve until the file is written, `stop` is called, or no accepted request has come for `idle_s`."""
+        """Serve until the guide is over, `stop` is called, or no accepted request has come for `idle_s`."""
         application = web.Application(middlewares=[self._guard], client_max_size=_MAX_REQUEST_BYTES)
-        application.add_routes([web.get("/", self._page), web.post(f"/api/{{step:{'|'.join(_STEPS)}}}", self._step)])
+        application.router.add_get("/", self._page)
+        application.router.add_get("/files/{name}", self._download)
+        application.router.add_post("/api/{action:[a-z_]{1,20}}", self._action)
         runner = web.AppRunner(application, access_log=None, shutdown_timeout=2)
         await runner.setup()
+        background_work = asyncio.create_task(self._guide.work_without_phone())
         try:
             await web.SockSite(runner, listener).start()
             while not self._stopping.is_set():
@@ -52,10 +57,11 @@ class GuideServer:
                 if left_s <= 0:
                     break
                 with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(self._stopping.wait(), left_s)
+                    await asyncio.wait_for(self._stopping.wait(), min(left_s, _LONGEST_WAIT_S))
         finally:
+            background_work.cancel()
             await runner.cleanup()
-            await self.steps.bus_session.release_port()
+            await self._box.bus.release()
 
     @web.middleware
     async def _guard(
@@ -77,8 +83,8 @@ class GuideServer:
     def _refusal(self, request: web.Request) -> web.Response | None:
         """Return a 403 for a request without the token or from another page. Else note its time, and return None."""
         token = request.headers.get("Authorization", "").removeprefix("Bearer ") or request.query.get("token", "")
-        if not hmac.compare_digest(token.encode(errors="replace"), self.token.encode()):
-            return web.Response(status=403, text="Open the link that heatclamp setup has printed")
+        if not self._token.matches(token):
+            return web.Response(status=403, text=_translator(request)("guide forbidden"))
         own_origin = f"http://{request.headers.get('Host')}"
         is_followed_link = request.method == "GET" and request.headers.get("Sec-Fetch-Dest") == "document"
         is_from_elsewhere = (
@@ -90,36 +96,33 @@ class GuideServer:
         return None
 
     async def _page(self, request: web.Request) -> web.StreamResponse:
-        page = template_environment(Path(__file__).parent / "templates").get_template("guide.html")
-        html = page.render(
-            t=_translator(request),
-            nonce=request["nonce"],
-            screens=SCREENS,
-            questions={question.field: question for question in QUESTIONS},
-            first=self.steps.initial_form(),
-            is_new=self.steps.draft.existing_site is None,
-            has_meter=self.steps.draft.initial_answers.url != Answers.url,  # the installer's first file has none
-            file_name=str(self.steps.draft.path),
-            ports=serial_ports(),
-            sizes=NOMINAL_SIZES,
-            diameter_tolerance=tube_diameter_tolerance_mm,
-            corroding=CORRODING_MATERIALS,
-        )
+        html = self._guide.templates.get_template("guide.html").render(t=_translator(request), nonce=request["nonce"])
         return web.Response(text=html, content_type="text/html")
 
-    async def _step(self, request: web.Request) -> web.StreamResponse:
+    async def _action(self, request: web.Request) -> web.StreamResponse:
         try:
-            form = await request.json()
-            "".join(form.values()).encode()  # fails unless all values are valid texts
-        except (ValueError, TypeError, AttributeError, RecursionError, LookupError):
-            raise web.HTTPBadRequest(reason="Send one JSON object of texts") from None
-        try:
-            answer = await getattr(self.steps, request.match_info["step"])(form, _translator(request))
-        except FormErrors as errors:
-            return web.json_response({"problems": errors.by_field})
-        if self.steps.saved_site:
+            from_phone = PhoneRequest.model_validate_json(await request.read())
+        except ValidationError:
+            raise web.HTTPBadRequest(reason="Send the JSON object that the guide's page sends") from None
+        # A step that has begun is completed, even if the phone has gone.
+        answer = await asyncio.shield(
+            self._guide.handle(request.match_info["action"], from_phone, _translator(request))
+        )
+        if self._guide.is_over:
             self.stop()  # an answer that is under way still goes out
         return web.json_response(answer)
+
+    async def _download(self, request: web.Request) -> web.StreamResponse:
+        """Send one of the files that the list of archives names. No path is ever made from the request."""
+        try:
+            site = self._box.load_site()
+        except InputError:
+            site = None
+        if not (path := site and archived_files(site).get(request.match_info["name"])):
+            raise web.HTTPNotFound
+        return web.FileResponse(
+            path, headers={"Content-Disposition": f"attachment; filename*=UTF-8''{quote(path.name)}"}
+        )
 
 
 def _translator(request: web.Request) -> Translator:

@@ -1,7 +1,6 @@
 """The site file of a kit's next campaign, while it is not saved yet."""
 
 import re
-import tomllib
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,12 +8,11 @@ from typing import Any
 import tomlkit
 
 from ...common.errors import InputError
+from ...common.toml_files import read_toml_text
 from ...config.answers import Answers
-from ...config.editor import SiteEditor
 from ...config.key_paths import GUESS_REMARK
 from ...config.scoped_keys import box_and_kit
-from ...config.site_text import site_from_text
-from ...devices.profile import load_profile, shipped_profiles
+from ...devices.profile import shipped_profiles
 from ...storage.archives import read_site_document
 from .draft import SiteDraft
 
@@ -36,6 +34,8 @@ class KitDraft(SiteDraft):
     def __init__(self, path: Path, kit: Path, state_dir: str | None = None) -> None:
         """Raise InputError if `kit` is no site file and no archive."""
         super().__init__(path, edits_existing=False)
+        if path.exists() and kit.exists() and path.samefile(kit):
+            self.old_text, _ = read_toml_text(path)
         document = box_and_kit(read_site_document(kit))
         document["site"] = {"name": self.initial_answers.name} | document.get("site", {})
         document = {"site": document.pop("site"), **document}
@@ -45,33 +45,25 @@ class KitDraft(SiteDraft):
         self._kit_text = _HEADER + tomlkit.dumps(document)
         self.points: list[str] = list(document["points"])
         try:
-            self._editor = self._editor_of(self._kit_text, self.points[0])
+            self._editor = self._editor_of(self._kit_text, self.points[0], is_mounted=False)
         except InputError as error:
             raise InputError(f"{kit}: {error}") from None
         self.initial_answers = self._editor.current_answers
 
-    def _editor_of(self, text: str, point: str) -> SiteEditor:
-        return SiteEditor(tomllib.loads(text), site_from_text(text, self.path), point)
-
     def _render(self, answers: Answers) -> str:
         if answers.point != self.points[0] and len(self.points) > 1:
             raise InputError("--point: the kit has several points, which keep their names; leave it out")
-        text = self._with_answers(self._kit_text, self.points[0], answers)
+        text = self._with_answers(self._kit_text, self.points[0], answers, is_mounted=False)
         mounting = {field: getattr(answers, field) for field in MOUNTING_ANSWERS}
         for point in self.points[1:]:
-            text = self._with_answers(text, point, replace(self._editor_of(text, point).current_answers, **mounting))
+            of_kit = self._editor_of(text, point, is_mounted=False).current_answers
+            text = self._with_answers(text, point, replace(of_kit, **mounting), is_mounted=False)
         guessed = [field for field, value in mounting.items() if value is None]
         return (
             re.sub(rf"(?m)^(?:{'|'.join(guessed)}) = .*", rf"\g<0>  # not stated{GUESS_REMARK}", text)
             if guessed
             else text
         )
-
-    def _with_answers(self, text: str, point: str, answers: Answers) -> str:
-        folder = self.path.parent
-        module = load_profile(answers.temperature_profile, folder) if answers.temperature_profile else None
-        meter = load_profile(answers.profile, folder)
-        return self._editor_of(text, point).apply_answers(text, answers, meter, module, has_history=False)
 
 
 def _find_profiles(document: dict[str, Any], old_folder: Path, new_folder: Path) -> None:

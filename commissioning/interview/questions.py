@@ -17,7 +17,9 @@ from ...models.materials.pipe import CORRODING_MATERIALS, WALL_CONDUCTIVITY_W_MK
 from ...ui import Phrase, phrase
 
 AnswerValue = str | float | bool | None
-_MAX_ANSWER_LENGTH = 500
+MAX_ANSWER_LENGTH = 500
+_MIN_BORE_MM = 1.0
+_MAX_DIAMETER_TOLERANCE_SHARE = 0.1
 
 
 class InvalidAnswer(ValueError):
@@ -31,7 +33,7 @@ class InvalidAnswer(ValueError):
 class SetupQuestion(NamedTuple):
     """One question: the field that it fills, where it is shown, and which answers it takes."""
 
-    field: str  # of Answers
+    field: str  # of Answers, or a flag that `campaign_keys` takes
     screen: str  # of the guide
     kind: Literal["text", "number", "whole", "switch"] = "text"
     choices: tuple[str, ...] = ()
@@ -42,8 +44,8 @@ class SetupQuestion(NamedTuple):
         """Return the value of a typed answer, or None if it is empty. Raise InvalidAnswer if it cannot be used."""
         if not (text := typed.strip()):
             return None
-        if len(text) > _MAX_ANSWER_LENGTH:
-            raise InvalidAnswer(phrase("wrong long", most=_MAX_ANSWER_LENGTH))
+        if len(text) > MAX_ANSWER_LENGTH:
+            raise InvalidAnswer(phrase("wrong long", most=MAX_ANSWER_LENGTH))
         if self.kind == "switch":
             return text == "true"
         if self.kind != "text":
@@ -82,6 +84,21 @@ def _describe_limits(limits: FieldLimits) -> Phrase:
     return phrase("wrong not above" if limits.excludes_low else "wrong below", low=f"{limits.low:g}")
 
 
+def size_problems(answers: Answers) -> dict[str, Phrase]:
+    """Return by field what is impossible about a pipe's figures when they are taken together."""
+    outer_mm, wall_mm = answers.outer_diameter_mm, answers.wall_mm
+    if not (outer_mm and wall_mm):
+        return {}
+    if 2 * wall_mm + _MIN_BORE_MM > outer_mm:
+        return {"wall_mm": phrase("wrong no bore")}
+    limits_mm = {"wall_tolerance_mm": wall_mm, "diameter_tolerance_mm": _MAX_DIAMETER_TOLERANCE_SHARE * outer_mm}
+    return {
+        field: phrase("wrong tolerance", most=f"{limit_mm:.3g}")
+        for field, limit_mm in limits_mm.items()
+        if (getattr(answers, field) or 0) > limit_mm
+    }
+
+
 def _has_pipe(answers: Answers) -> object:
     return answers.outer_diameter_mm
 
@@ -99,11 +116,13 @@ def _has_influx(answers: Answers) -> object:
 
 
 _PROFILES = tuple(shipped_profiles())
+_FRAMINGS = ("tcp", "rtu", "ascii")
+_BYTE_ORDERS = ("ABCD", "CDAB", "BADC", "DCBA")
 # In the order in which the terminal asks them. A new one goes to the end, since scripts pipe their answers in.
 QUESTIONS = (
     SetupQuestion("name", "names"),
     SetupQuestion("url", "meter"),
-    SetupQuestion("framing", "meter", choices=("tcp", "rtu", "ascii")),
+    SetupQuestion("framing", "meter", choices=_FRAMINGS),
     SetupQuestion("profile", "meter", choices=_PROFILES),
     SetupQuestion("temperature_profile", "meter", choices=_PROFILES),
     SetupQuestion("outer_diameter_mm", "pipe", "number"),
@@ -128,7 +147,27 @@ QUESTIONS = (
     SetupQuestion("bucket", "influx", applies=_has_influx),
     SetupQuestion("inside", "pipe", choices=get_args(PipeInside), applies=_has_pipe_that_rusts),
     SetupQuestion("diameter_tolerance_mm", "pipe", "number", applies=_has_pipe, is_advanced=True),
-    SetupQuestion("order", "meter", choices=("ABCD", "CDAB", "BADC", "DCBA"), is_advanced=True),
+    SetupQuestion("order", "meter", choices=_BYTE_ORDERS, is_advanced=True),
     SetupQuestion("is_swapped", "live", "switch", is_advanced=True),
     SetupQuestion("is_reversed", "live", "switch", is_advanced=True),
+)
+# Those that only the guide asks this way. `init` has a flag for each that a person would type.
+CAMPAIGN_QUESTIONS = (
+    *(SetupQuestion(field, "customer") for field in ("customer", "address", "place", "operator")),
+    SetupQuestion("capacity", "customer", "number"),
+    SetupQuestion("target_delta_t", "customer", "number"),
+    SetupQuestion("meter", "billing"),
+    SetupQuestion("meter_serial", "billing"),
+    SetupQuestion("qp", "billing", "number"),
+    SetupQuestion("accuracy_class", "billing", "whole"),
+    SetupQuestion("in_service", "billing", "switch"),
+)
+WIRED_METER_QUESTIONS = (
+    SetupQuestion("meter_url", "billing"),
+    SetupQuestion("meter_profile", "billing", choices=_PROFILES),
+    SetupQuestion("meter_address", "billing", "whole"),
+    SetupQuestion("meter_secondary", "billing"),
+    SetupQuestion("meter_framing", "billing", choices=_FRAMINGS),
+    SetupQuestion("meter_order", "billing", choices=_BYTE_ORDERS),
+    SetupQuestion("meter_wake", "billing", "switch"),
 )

@@ -16,6 +16,7 @@ from .settings import (
     SocketAddress,
     is_loopback,
     parse_url,
+    port_of,
 )
 
 __all__ = [
@@ -31,4 +32,5 @@ __all__ = [
     "UnansweredError",
     "is_loopback",
     "parse_url",
+    "port_of",
 ]

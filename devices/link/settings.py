@@ -1,6 +1,7 @@
 """The site file's settings for a bus and for reaching one device on it, and the parser of bus URLs."""
 
 import ipaddress
+import os
 import re
 from dataclasses import dataclass
 from functools import cached_property
@@ -65,6 +66,12 @@ def is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"
+
+
+def port_of(url: str) -> str:
+    """Return a text that is the same for all URLs of one port or gateway, whatever their line settings or links."""
+    address = parse_url(url)
+    return f"{address.host}:{address.port}" if isinstance(address, SocketAddress) else os.path.realpath(address.path)
 
 
 def parse_url(url: str) -> SocketAddress | SerialAddress | FolderAddress:

@@ -84,7 +84,7 @@ class InfluxClient:
         retry_after_s = 0.0 if response.status < 300 else response.retry_after_s
         is_busy = response.status in (408, 429, 504) or (response.status == 503 and "Retry-After" in response.headers)
         failure = self._describe(response)
-        raise InfluxUnavailable(failure.cause, failure.remedy, retry_after_s, is_transient=is_busy)
+        raise InfluxUnavailable(failure.cause, failure.remedy, retry_after_s, is_busy, response.status)
 
     def _adapt_size(self, status: int, line_count: int, took_s: float) -> None:
         """Lower the size of a request after a 413 or a timeout, and raise it after a full one that went quickly."""

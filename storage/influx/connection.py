@@ -30,10 +30,13 @@ QueryParameters = Mapping[str, str]
 class InfluxUnavailable(Failure):
     """InfluxDB takes no writes now. The caller should keep its lines and try again."""
 
-    def __init__(self, cause: str, remedy: str = "", retry_after_s: float = 0.0, is_transient: bool = False) -> None:
+    def __init__(
+        self, cause: str, remedy: str = "", retry_after_s: float = 0.0, is_transient: bool = False, status: int = 0
+    ) -> None:
         super().__init__(cause, remedy)
         self.retry_after_s = retry_after_s
         self.is_transient = is_transient  # the server or the link is only busy, so a command may wait for it
+        self.status = status  # of HTTP, or 0 without a response
 
 
 class RequestInterrupted(InfluxUnavailable):

@@ -1,4 +1,4 @@
-// What the status page and the guide share. All text goes in through textContent, so users' names stay text.
+// Helpers of the status page. All text goes in through textContent, so users' names stay text.
 const byId = id => document.getElementById(id);
 const word = (key, values = {}) => WORDS[key].replace(/{(\w+)}/g, (_, name) => values[name]);
 

@@ -1,197 +1,178 @@
-const form = document.forms[0], fields = form.elements, query = new URLSearchParams(location.search);
-const LANGUAGE = document.documentElement.lang, KEPT = `answers ${query.get("token")}`, PHONE_ZONE = Intl.DateTimeFormat().resolvedOptions().timeZone;
-const pause = seconds => new Promise(done => setTimeout(done, 1000 * seconds));
-let screen = "", touchedAt = Date.now(), lastLook = null, isSearching = false, hasMeter = HAS_METER;
+// The page shows what the box renders, and sends back what is typed and tapped. The box keeps all state.
+const form = document.forms[0], query = new URLSearchParams(location.search), LANGUAGE = document.documentElement.lang;
+const TIME_LIMIT_MS = 15e3, TRIES = 3, RETRY_MS = 1500, AUTOSAVE_MS = 400;
+const DOUBLE_TAP_MS = 400;  // a new screen takes no tap for this long
+const UNTOUCHED_MS = 300e3;  // after which live readings pause, so that the metering goes on
+const byId = id => document.getElementById(id);
+const pause = ms => new Promise(done => setTimeout(done, ms));
+const phone = localStorage.phone ??= crypto.getRandomValues(new Uint32Array(4)).join("");
 
-function answers() {
-  const named = [...fields].filter(field => field.name && (field.type !== "radio" || field.checked));
-  return Object.fromEntries(named.map(field => [field.name, field.type === "checkbox" ? (field.checked ? "true" : "") : field.value]));
+let shown = {revision: null, screen: null}, queue = Promise.resolve(), timer, touchedAt = Date.now(), pendingTaps = 0;
+// Answers that the box has not confirmed yet. They are stored, so that even a reload without a link keeps them.
+let unsent = JSON.parse(localStorage.unsent ?? "null") ?? {revision: null, fields: {}};
+
+function storeUnsent() {
+  const withoutSecret = Object.entries(unsent.fields).filter(([name]) => name !== "token");
+  localStorage.unsent = JSON.stringify({...unsent, fields: Object.fromEntries(withoutSecret)});
 }
 
-function set(values) {
-  for (const [name, value] of Object.entries(values)) {
-    if (fields[name]?.type === "checkbox") fields[name].checked = Boolean(value); else if (fields[name]) fields[name].value = value;
-  }
-  changed();
+function valueOf(name) {
+  const field = form.elements.namedItem(name);
+  return field?.type === "checkbox" ? (field.checked ? "true" : "") : field?.value;
 }
 
-function changed() {
-  byId("surroundings").hidden = fields.mounting.value === "immersed";
-  fields.inside.parentNode.hidden = !byId("pipe").dataset.corroding.split(" ").includes(fields.material.value || "steel");
-  byId("uplink").hidden = !fields.influx_url.value.trim();
-  fields.org.parentNode.hidden = fields.api.value !== "v2";
-  fields.temperature_unit.parentNode.hidden = !fields.temperature_profile.value;
-  Object.assign(byId("zone"), {hidden: fields.timezone.value === PHONE_ZONE, textContent: word("zone", {zone: PHONE_ZONE})});
-  sessionStorage.setItem(KEPT, JSON.stringify(answers()));  // the token's field has no name, so it is not among them
+function setField(name, text) {
+  const field = form.elements.namedItem(name);
+  if (field?.type === "checkbox") field.checked = Boolean(text); else if (field) field.value = text;
 }
 
-// Gives null if there is a problem, which is then on the screen.
-async function ask(step, more = {}) {
-  let answer;
-  try {
-    const headers = {Authorization: `Bearer ${query.get("token")}`, "Content-Type": "application/json"};
-    answer = await (await fetch(`api/${step}?lang=${LANGUAGE}`, {method: "POST", headers, body: JSON.stringify({...answers(), ...more})})).json();
-  } catch {
-    answer = {problems: {"": word("gone")}};
-  }
-  for (const line of document.querySelectorAll(".problem, #problem")) line.textContent = "";
-  for (const [name, text] of Object.entries(answer.problems ?? {}).reverse()) {
-    const beside = byId(screen).querySelector(`[data-field="${name}"] .problem`), line = beside ?? byId("problem");
-    line.textContent = beside || !name ? text : `${fields[name].labels?.[0].textContent}: ${text}`;
-    line.closest("details")?.setAttribute("open", "");
-    line.scrollIntoView({block: "center"});
-  }
-  return answer.problems ? null : answer;
+function noteAnswer(name, text = valueOf(name)) {
+  if (text !== valueOf(name)) setField(name, text);
+  unsent.fields[name] = {text, typedAt: Date.now()};
+  storeUnsent();
+  showWhatApplies();
+  schedule("keep", AUTOSAVE_MS);
 }
 
-function say(section, {level = "", sentence = "", details = []} = {}) {
-  Object.assign(byId(section).querySelector(".sentence"), {textContent: sentence, className: `sentence ${level}`});
-  byId(section).querySelector(".details")?.replaceChildren(...details.map(text => element("li", text)));
-}
-
-async function search() {
-  if (isSearching) return ask("stop");
-  byId("found").replaceChildren();
-  say("meter");
-  let state = await ask("search");
-  if (!state) return;
-  [isSearching, byId("progress").hidden, byId("search").textContent] = [true, false, word("stop")];
-  say("meter", {sentence: word("searching")});
-  while (state && !state.is_done) {
-    byId("progress").value = state.share;
-    await pause(0.3);
-    state = await ask("progress");
-  }
-  [isSearching, byId("progress").hidden, byId("search").textContent] = [false, true, word("search")];
-  if (state) showFound(state);
-}
-
-function showFound({devices, error}) {
-  const meters = devices.filter(device => device.has_flow), module = devices.find(device => !device.has_flow && device.has_temperatures);
-  hasMeter = meters.length > 0;
-  const sentence = word(hasMeter ? "found" : devices.length ? "no flow meter" : error ? "no link" : "nothing");
-  say("meter", {level: hasMeter ? "good" : "bad", sentence, details: error && !hasMeter ? [error] : []});
-  byId("found").replaceChildren(...devices.map(device => {
-    const label = element("label", "", "choice"), radio = Object.assign(element("input"), {type: "radio", name: "found", disabled: !device.has_flow});
-    const moduleAnswers = module && !device.has_temperatures ? {temperature_profile: module.answers.profile, temperature_unit: module.unit} : {};
-    radio.addEventListener("change", () => set({...device.answers, ...moduleAnswers}));
-    label.append(radio, word("device", {title: device.title ?? word("unknown"), unit: device.unit}));
-    return label;
-  }));
-  byId("found").querySelector("input:enabled")?.click();
-}
-
-// It rests while nobody touches the phone, so that a page left open does not keep the guide alive.
-let isWatching = false;
-async function watch() {
-  if (isWatching) return;
-  isWatching = true;
-  while (screen === "live" && Date.now() - touchedAt < 600e3) {
-    const look = await ask("live");
-    if (screen === "live") showLook(lastLook = look);
-    await pause(look ? 0.3 : 2);
-  }
-  isWatching = false;
-  if (screen === "live") showLook({sentence: word("paused"), level: "warn"});
-}
-
-function showLook(look) {
-  say("live", look ?? {});
-  showSignal(byId("signal"), look?.signal ?? null, look?.weak_below);
-  for (const cell of document.querySelectorAll("[data-reading]")) cell.textContent = look?.[cell.dataset.reading] ?? "–";
-  for (const [name, flag] of [["is_swapped", "swapped"], ["is_reversed", "reverse_flow"]]) {
-    if (fields[name].checked || look?.flags?.includes(flag)) fields[name].closest(".field").hidden = false;
+// data-if="FIELD A B" shows an element while the field has one of these values, or without values while it has any.
+function showWhatApplies() {
+  for (const element of form.querySelectorAll("[data-if]")) {
+    const [name, ...values] = element.dataset.if.split(" "), value = valueOf(name);
+    element.hidden = values.length ? !values.includes(value) : !value;
   }
 }
 
-async function compareClocks() {
-  const before = Date.now(), box = await ask("clock"), now = Date.now();
-  if (!box) return;
-  const off = (box.now_ms - (before + now) / 2) / 1000, isRight = Math.abs(off) < 30, command = byId("names").querySelector("code");
-  say("names", {level: isRight ? "good" : "bad", sentence: word(isRight ? "clock right" : off < 0 ? "clock behind" : "clock ahead", {length: span(Math.abs(off))})});
-  Object.assign(command, {hidden: isRight, textContent: `sudo date --set='${off < 0 ? "+" : "-"}${Math.round(Math.abs(off))} seconds'`});
-  byId("battery").hidden = box.is_confirmed;
+function showLink(text) {
+  Object.assign(byId("link"), {textContent: text, hidden: !text});
 }
 
-async function showBudget() {
-  const budget = await ask("budget");
-  if (!budget) return;
-  [byId("u95").textContent, byId("load").textContent] = [budget.u95, budget.load];
-  fill(byId("improvements"), budget.improvements.map(([change, u95]) => [change, element("td", u95, "number")]));
-  const clock = byId("names").querySelector(".sentence.bad") ? word("clock still") : "", reading = lastLook?.level === "good" ? "" : lastLook?.sentence;
-  say("save", {level: "warn", sentence: [reading && `${word("still")} ${reading}`, clock].filter(Boolean).join(" ")});
+function schedule(action, ms) {
+  clearTimeout(timer);
+  timer = setTimeout(() => send(action), ms);
 }
 
-function show(name) {
-  screen = name;
-  const at = SCREENS.indexOf(name);
-  for (const section of document.querySelectorAll("section")) section.hidden = section.id !== name;
-  byId("place").textContent = at < 0 ? "" : word("step", {at: at + 1, count: SCREENS.length});
-  byId("back").hidden = !at;
-  byId("next").textContent = word(name === "save" ? "write" : "next");
-  document.querySelector("footer").hidden = byId("language").hidden = at < 0;
-  byId("problem").textContent = "";
-  scrollTo(0, 0);
-  byId(name).querySelector("h1").focus({preventScroll: true});
-  ({live: watch, names: compareClocks, save: showBudget})[name]?.();
-}
-
-async function next() {
-  if (screen === "save") {
-    const done = await ask("save");
-    if (!done) return;
-    byId("last").replaceChildren(...done.lines.flatMap(([text, code]) => [element("p", text), element("code", code)]));
-    sessionStorage.removeItem(KEPT);
-    return show("done");
+// Returns the box's answer, or null if there is none. A repeat is safe, since it names the revision that it is for.
+async function post(action, argument, revision) {
+  for (let tries = 1; tries <= TRIES; tries++) {
+    const fields = Object.entries(unsent.fields);
+    const body = {
+      phone, argument, revision: revision ?? "", now_ms: Date.now(), zone: Intl.DateTimeFormat().resolvedOptions().timeZone,
+      answers: Object.fromEntries(fields.map(([name, {text}]) => [name, text])),
+      ages_ms: Object.fromEntries(fields.map(([name, {typedAt}]) => [name, Date.now() - typedAt])),
+    };
+    try {
+      const headers = {Authorization: `Bearer ${query.get("token")}`, "Content-Type": "application/json"};
+      const options = {method: "POST", headers, body: JSON.stringify(body), signal: AbortSignal.timeout(TIME_LIMIT_MS)};
+      const response = await fetch(`api/${action}?lang=${LANGUAGE}`, options);
+      if (response.status === 403) return showLink(WORDS.forbidden);
+      const answer = await response.json();
+      for (const [name, sent] of fields) if (unsent.fields[name] === sent) delete unsent.fields[name];
+      showLink("");
+      return answer;
+    } catch {
+      showLink(WORDS.gone);
+      await pause(RETRY_MS);
+    }
   }
-  // With no meter found or entered, the button looks for one first.
-  if (screen === "meter" && !hasMeter && !byId("meter").querySelector("details").open) return isSearching || search();
-  if (!await ask("check", {screen})) return;
-  const following = SCREENS[SCREENS.indexOf(screen) + 1];
-  history.pushState(following, "");
-  show(following);
+  schedule("poll", RETRY_MS);
 }
 
-form.addEventListener("submit", async event => {
-  event.preventDefault();
-  byId("next").disabled = true;
-  await next();
-  byId("next").disabled = false;
+function setButtons() {
+  for (const button of form.querySelectorAll("button")) button.disabled = pendingTaps > 0 || "waits" in button.dataset;
+}
+
+// Requests go one after the other. A tap is for the screen on which it was made.
+function send(action, argument = "", isTap = false) {
+  const tappedRevision = shown.revision;
+  clearTimeout(timer);
+  pendingTaps += isTap;
+  setButtons();
+  queue = queue.then(async () => {
+    try {
+      const answer = await post(action, argument, isTap ? tappedRevision : shown.revision ?? unsent.revision);
+      if (answer) show(answer, isTap);
+    } finally {
+      setTimeout(() => { pendingTaps -= isTap; setButtons(); }, DOUBLE_TAP_MS);
+    }
+  });
+}
+
+function show(answer, isTap) {
+  const isNewScreen = answer.screen !== shown.screen, isNewRevision = answer.revision !== shown.revision;
+  const fresh = Object.assign(document.createElement("div"), {innerHTML: answer.html});
+  const hasNewProblem = answer.has_problems && !shown.has_problems;
+  if (isNewScreen) unsent.fields = {};
+  if (isTap || isNewScreen || isNewRevision || hasNewProblem) {
+    form.replaceChildren(...fresh.childNodes);
+    for (const [name, {text}] of Object.entries(unsent.fields)) setField(name, text);
+  } else {
+    // The fields stay, since somebody may be typing.
+    for (const part of fresh.querySelectorAll("[data-live]")) {
+      const old = byId(part.id), isOpen = old?.querySelector("details")?.open;
+      if (isOpen) part.querySelector("details")?.setAttribute("open", "");
+      if (old && old.innerHTML.replaceAll(' disabled=""', "") !== part.innerHTML) old.replaceWith(part);
+    }
+    for (const field of fresh.querySelectorAll("input[placeholder]")) if (byId(field.id)) byId(field.id).placeholder = field.placeholder;
+  }
+  shown = answer;
+  unsent.revision = answer.revision;
+  storeUnsent();
+  showWhatApplies();
+  setButtons();
+  if (isNewScreen) {
+    scrollTo(0, 0);
+    form.querySelector("h1").focus({preventScroll: true});
+  }
+  if (isTap) form.querySelector(".problem")?.scrollIntoView({block: "center"});
+  if (answer.is_complete) return queue.then(() => confirmEnd(answer.revision));
+  const isIdle = answer.screen === "live" && Date.now() - touchedAt > UNTOUCHED_MS;
+  if (Object.keys(unsent.fields).length) schedule("keep", AUTOSAVE_MS);
+  else if (answer.poll_s && isIdle) showLink(WORDS.paused);
+  else if (answer.poll_s) schedule("poll", 1000 * answer.poll_s);
+}
+
+// The last screen stays as it is, and a guide that is not permanent ends.
+function confirmEnd(revision) {
+  const headers = {Authorization: `Bearer ${query.get("token")}`};
+  fetch("api/close", {method: "POST", headers, body: JSON.stringify({phone, revision})}).catch(() => {});
+}
+
+form.addEventListener("submit", event => event.preventDefault());
+form.addEventListener("keydown", event => {
+  if (event.key === "Enter" && event.target.matches("input")) byId("next")?.click();
+});
+form.addEventListener("click", ({target}) => {
+  const {action, argument, set, to, confirms} = target.closest("button")?.dataset ?? {};
+  if (set) noteAnswer(set, to);
+  if (action && (!confirms || confirm(confirms))) send(action, argument, true);
+  const link = target.closest("a[data-file]");
+  if (link) link.href = `files/${encodeURIComponent(link.dataset.file)}?token=${encodeURIComponent(query.get("token"))}`;
 });
 form.addEventListener("input", ({target}) => {
-  if (target.name === "port") set({url: target.value});
-  if (target.name === "url") for (const port of document.querySelectorAll("[name=port]")) port.checked = false;
   if (target.id === "size" && target.value) {
-    const [outer_diameter_mm, wall_mm] = target.value.split(" ");
-    set({outer_diameter_mm, wall_mm, diameter_tolerance_mm: target.selectedOptions[0].dataset.tolerance});
+    const texts = target.value.split(" ");
+    ["outer_diameter_mm", "wall_mm", "diameter_tolerance_mm"].forEach((name, index) => noteAnswer(name, texts[index]));
   }
   // A diameter that is typed was measured, so the tolerance of a size from the table no longer holds.
-  const hasTableTolerance = [...byId("size").options].some(size => size.dataset.tolerance === fields.diameter_tolerance_mm.value);
-  if (target.name === "outer_diameter_mm" && hasTableTolerance) fields.diameter_tolerance_mm.value = "";
+  if (target.name === "outer_diameter_mm" && byId("size").value) noteAnswer("diameter_tolerance_mm", "");
   if (["outer_diameter_mm", "wall_mm"].includes(target.name)) byId("size").value = "";
-  changed();
-  if (target.name === "material" && fields.inside.parentNode.hidden) set({inside: ""});
-});
-byId("back").addEventListener("click", () => history.back());
-addEventListener("popstate", ({state}) => screen === "done" || show(state ?? SCREENS[0]));
-addEventListener("pointerdown", () => { touchedAt = Date.now(); if (screen === "live") watch(); });
-byId("search").addEventListener("click", search);
-byId("zone").addEventListener("click", () => set({timezone: PHONE_ZONE}));
-byId("test").addEventListener("click", async () => {
-  say("influx", {sentence: word("testing")});
-  say("influx", await ask("influx", {token: byId("token").value}) ?? {});
-  byId("influx").querySelector(".sentence").scrollIntoView({block: "center"});
+  if (target.name) noteAnswer(target.name);
 });
 byId("language").addEventListener("click", event => {
   event.preventDefault();
   query.set("lang", byId("language").lang);
-  history.replaceState(screen, "", `?${query}`);
-  location.reload();
+  location.replace(`?${query}`);
 });
-
-for (const name of ["is_swapped", "is_reversed"]) fields[name].closest(".field").hidden = true;
-const kept = JSON.parse(sessionStorage.getItem(KEPT)), ports = document.querySelectorAll("[name=port]");
-if (!kept && !HAS_METER && ports.length === 1) ports[0].click();
-hasMeter ||= Boolean(kept?.found);
-set(kept ?? {});
-show(kept && history.state || SCREENS[0]);
+addEventListener("pointerdown", () => {
+  if (Date.now() - touchedAt > UNTOUCHED_MS && shown.poll_s) schedule("poll", 0);
+  touchedAt = Date.now();
+});
+document.addEventListener("visibilitychange", () => document.hidden || shown.is_complete || send("poll"));
+// The phone's own Back goes one screen back.
+history.pushState(null, "");
+addEventListener("popstate", () => {
+  if (!byId("back")) return;
+  history.pushState(null, "");
+  byId("back").click();
+});
+send("keep");

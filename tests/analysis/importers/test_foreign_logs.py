@@ -11,7 +11,8 @@ import xlsxwriter
 
 from heatclamp.analysis.importers.logs import ForeignLog, LogOptions
 from heatclamp.analysis.recordings import replay
-from heatclamp.cli.recordings import require_samples, run_with_progress
+from heatclamp.analysis.sources import require_samples
+from heatclamp.cli.recordings import run_with_progress
 from heatclamp.common.errors import InputError
 from heatclamp.config import Window
 
