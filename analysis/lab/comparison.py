@@ -38,7 +38,9 @@ def read_comparison_entries(sheet: Worksheet) -> ComparisonEntries:
 
     The uncertainty is a column U, or the sum U_abs + U_rel · |value|.
     """
-    participants = sheet.texts(sheet.require("participant", "participant|teilnehmer|lab|labor(atory)?"))
+    participant_column = sheet.require("participant", "participant|teilnehmer|lab|labor(atory)?")
+    sheet.drop_summary_rows(participant_column)
+    participants = sheet.texts(participant_column)
     points = sheet.texts(sheet.require("point", "point|(mess)?punkt"))
     value_column = sheet.require("value", "value|(mess)?wert")
     values = sheet.optional_numbers(value_column)

@@ -14,6 +14,7 @@ from ....models.rounding import decimal_step
 from ....models.spec import Bools, Floats
 from ..series import Series
 from ..tables import ScaledUnit
+from .roles import rough_celsius
 
 # Relative differences. A heat meter's own error lies between these two.
 AGREEMENT_LIMIT = 0.03
@@ -36,7 +37,7 @@ class ScaledSeries(NamedTuple):
         series_ms, values = self.series.preview
         values = values * self.unit.scale + self.unit.offset
         if self.unit.quantity == "resistance":
-            values = (values / (1000 if np.median(values) > 500 else 100) - 1) / 0.00385
+            values = rough_celsius(values)
         return np.interp(time_ms, series_ms, values, np.nan, np.nan)
 
     def increments(self, time_ms: Floats) -> Floats:
@@ -128,9 +129,10 @@ def compare_with_check_series(
         abs(computed[high_load].sum()) / computed_sum,
         abs(logged[high_load].sum()) / logged_sum,
     )
-    return CheckSeriesResult(
-        logged_sum / computed_sum, bool(abs(logged_share - computed_share) < AGREEMENT_LIMIT * computed_share)
-    )
+    ratio = logged_sum / computed_sum
+    if any(part.is_mark_unproven for part in check_series.parts):
+        ratio = min(ratio, ratio / 1000, ratio * 1000, key=lambda reading: abs(np.log(reading)))
+    return CheckSeriesResult(ratio, bool(abs(logged_share - computed_share) < AGREEMENT_LIMIT * computed_share))
 
 
 def _kwh_per_unit(

@@ -9,7 +9,7 @@ import numpy as np
 
 from ....models import Installation
 from ..series import Doubt, LogOptions, LogQuestion, Series, make_question, series_candidates
-from ..tables import ScaledUnit, parse_unit
+from ..tables import TWO_WAY_NUMBER_PATTERN, ScaledUnit, parse_unit
 from .channel import LogChannel
 from .check_series import (
     AGREEMENT_LIMIT,
@@ -259,6 +259,14 @@ class _Mismatch(NamedTuple):
     def is_large(self) -> bool:
         return not 1 / _LARGE_MISMATCH < self.ratio < _LARGE_MISMATCH
 
+    @property
+    def cell_with_thousands_mark(self) -> str:
+        """A cell such as 482,113, if the check series would fit with its mark read as one for thousands; else ""."""
+        cells = self.check_series.parts[0].first_cells
+        if abs(1000 * self.ratio - 1) > DISAGREEMENT_LIMIT or not len(cells) or not isinstance(cells[0], str):
+            return ""
+        return cells[0] if cells.str.contains(TWO_WAY_NUMBER_PATTERN).all() else ""
+
     def __str__(self) -> str:
         source = "the flow and the temperatures" if self.is_of_heat else "the flow"
         return f"column {self.check_series.name} is {self.ratio:.3g} times what {source} would give"
@@ -290,8 +298,14 @@ def _as_if_another_unit(mismatch: _Mismatch) -> LogQuestion | None:
         and _MIN_ELECTRIC_SHARE < mismatch.ratio < 1
     )
     if mismatch.is_large and mismatch.fitting_unit and not (is_settled_by_user or is_a_share):
+        cell = mismatch.cell_with_thousands_mark
         return FLOW_FLAG.make_question(
-            Doubt.AS_IF_OTHER_UNIT, mismatch=mismatch, name=flow.series.name, unit=mismatch.fitting_unit
+            Doubt.AS_IF_THOUSANDS if cell else Doubt.AS_IF_OTHER_UNIT,
+            mismatch=mismatch,
+            name=flow.series.name,
+            unit=mismatch.fitting_unit,
+            cell=cell,
+            stated=flow.unit,
         )
     return None
 

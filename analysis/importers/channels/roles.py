@@ -9,16 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ....models.screening.plausibility import MAX_CHILLED_RETURN_C
+from ....models.spec import Floats
 from ..series import SIDE_CIRCUITS, UNRELATED_WORDS, Doubt, LogQuestion, Series, is_outdoor_temperature, make_question
 
 ROLES = ("flow", "supply", "return")
-_MAX_ROOM_AIR_C = 25.0  # the air of a room is no warmer
+MAX_ROOM_AIR_C = 25.0  # the air of a room is no warmer
 _WARM_C = 30.0  # water that is this warm is not mistaken for air
 _MAX_COOLING_WATER_C = 50.0  # of a cooling tower's water
 _MAX_COOL_DELTA_T_K = 15.0  # between the two pipes of a cool circuit
 # These doubts say that a column may not be the wanted one, but not that any other is.
 _WAIVABLE_DOUBTS = Doubt.OTHER_CIRCUIT, Doubt.WARM_COOLING, Doubt.COOL_PAIR, Doubt.SMALL_FLOW
 _MIN_FLOW_M3H = 0.1  # below this, an unnamed flow may well be make-up water
+_MIN_PT500_OHM = 300.0
+_MIN_PT1000_OHM = 850.0  # a Pt500 at 185 °C, or a Pt1000 at −38 °C
 
 
 class RoleGuess(NamedTuple):
@@ -35,17 +38,27 @@ class RoleGuess(NamedTuple):
 
 
 def median_celsius(series: Series) -> float:
-    """Return a series' median as a temperature, taking a resistance as a Pt100's.
-
-    Return NaN if it is no temperature.
-    """
-    unit, values = series.unit, series.values
-    if not len(values) or (unit and unit.quantity not in ("temperature", "resistance")):
+    """Return a series' median as a temperature, or NaN if it is no temperature."""
+    unit = series.unit
+    if not len(series.values) or (unit and unit.quantity not in ("temperature", "resistance")):
         return np.nan
-    median = float(np.median(values)) * (unit.scale if unit else series.parts[0].stated.factor)
-    if unit and unit.quantity == "resistance":
-        return (median - 100) / 0.385
-    return median + (unit.offset if unit else 0)
+    return float(np.median(values_celsius(series)))
+
+
+def values_celsius(series: Series) -> Floats:
+    """Return the preview of a temperature or a resistance in °C. Without a unit, it is taken to be in °C."""
+    unit = series.unit
+    if unit is None:
+        return series.values * series.parts[0].stated.factor
+    values = series.values * unit.scale + unit.offset
+    return rough_celsius(values) if unit.quantity == "resistance" else values
+
+
+def rough_celsius(r_ohm: Floats) -> Floats:
+    """Return roughly the temperatures of a Pt100, a Pt500 or a Pt1000, whichever has such resistances in water."""
+    median_ohm = np.median(r_ohm)
+    r0_ohm = 100 if median_ohm < _MIN_PT500_OHM else 500 if median_ohm < _MIN_PT1000_OHM else 1000
+    return (r_ohm / r0_ohm - 1) / 0.00385
 
 
 def is_rising(series: Series) -> bool:
@@ -288,7 +301,7 @@ def _check_return_is_cooler(pick: _TemperaturePick) -> LogQuestion | None:
     if partner is None or picked.meaning.duty == "cooling" or (picked.unit is None) != (partner.unit is None):
         return None
     supply_c, return_c = pick.supply_and_return_c()
-    if not return_c > max(supply_c + 1, _MAX_ROOM_AIR_C if picked.meaning.weak_family else MAX_CHILLED_RETURN_C):
+    if not return_c > max(supply_c + 1, MAX_ROOM_AIR_C if picked.meaning.weak_family else MAX_CHILLED_RETURN_C):
         return None
     # Pipes that stand cool down in any order, so the highest values must show it too.
     supply, return_ = (picked, partner) if pick.role == "supply" else (partner, picked)
@@ -340,7 +353,7 @@ def _check_no_rivals(pick: _TemperaturePick) -> LogQuestion | None:
     is_paired = (
         partner is not None
         and partner.meaning.weak_family == picked.weak_family
-        and picked.weak_family in ("", "inlet")
+        and picked.weak_family in ("", "inlet", "entering")
     )
     rivals = _rivals(pick)
     if len(rivals) > (1 if is_shared and is_paired else 0):
@@ -361,7 +374,7 @@ def _rivals(pick: _TemperaturePick) -> list[Series]:
         if series.meaning.role == pick.role and not (pick.flow and is_different_circuit(series, pick.flow))
     ]
     picked_c = median_celsius(pick.series)
-    lowest_c = _MAX_ROOM_AIR_C if picked_c >= _WARM_C else -30
+    lowest_c = MAX_ROOM_AIR_C if picked_c >= _WARM_C else -30
     highest_c = np.inf if picked_c > 200 else 200
     return [
         series for series in _unexplained_series(pick.others) + named if lowest_c <= median_celsius(series) <= highest_c

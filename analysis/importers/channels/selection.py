@@ -19,6 +19,7 @@ from ..tables import ScaledUnit
 from .channel import ENERGY_REGISTER, VOLUME_REGISTER, LogChannel
 from .check_series import has_times
 from .cross_checker import CrossChecker
+from .pipe_sides import side_question, turn_producers_round
 from .roles import (
     ROLES,
     RoleGuess,
@@ -46,6 +47,7 @@ from .units import (
 _OPTION_FIELDS = {"flow": "flow", "supply": "supply", "return": "return_", "ambient": "ambient", "outdoor": "outdoor"}
 _OPTION_FIELDS |= {"reference": "reference", "reference volume": "reference_volume"}
 _OPTION_FIELDS |= {"supply water": "supply_water", "return water": "return_water"}
+_SWAP_DOUBTS = Doubt.WARMER_RETURN, Doubt.WARM_COOLING, Doubt.PRODUCER_OR_CONSUMER  # the pair may be swapped
 # The channels beside the three of the heat: role, name, and the flag for the unit.
 _OTHER_CHANNELS = (
     ("ambient", "t_ambient_c", AUXILIARY_TEMPERATURE_FLAG),
@@ -75,7 +77,8 @@ class ChannelSelection:
         self._unit_resolver = UnitResolver(options, self.warnings)
         self._checker = CrossChecker(self._unassigned, options, installation, self.assumptions, self.warnings)
 
-        guesses = self._checker.revise_guesses(self._guess_roles(), self._options_for)
+        turn_producers_round(all_series, self._given)
+        guesses = self._with_side_in_doubt(self._checker.revise_guesses(self._guess_roles(), self._options_for))
         _require_temperatures(catalogue, all_series, guesses)
         waived = [question for role in ROLES for question in guesses[role].waived]
         for role in ROLES:
@@ -128,6 +131,14 @@ class ChannelSelection:
         )
         return {"flow": flow} | guess_temperatures(self._unassigned, flow.series, pair)
 
+    def _with_side_in_doubt(self, guesses: dict[str, RoleGuess]) -> dict[str, RoleGuess]:
+        """Doubt the supply if the pair may be a producer's. The log's own heat cannot tell, since it fits both."""
+        flow, supply, return_ = (guesses[role].certain_series for role in ROLES)
+        if not (supply and return_) or "supply" in self._given or "return" in self._given:
+            return guesses
+        question = side_question(supply, return_, flow)
+        return guesses | {"supply": RoleGuess(supply, question)} if question else guesses
+
     def _options_for(self, role: str) -> list[Series]:
         """Return the series that could have this role."""
         return [self._given[role]] if role in self._given else possible_series(role, self._unassigned)
@@ -138,7 +149,7 @@ class ChannelSelection:
         others = [series for series in self._unassigned if series not in shown]
         if role == "flow":
             shown += [series for series in others if _is_flow_or_volume(series)]
-        elif question.doubt in (Doubt.WARMER_RETURN, Doubt.WARM_COOLING):  # the two may be swapped
+        elif question.doubt in _SWAP_DOUBTS:
             shown += [series for series in others if series.meaning.role in ROLES[1:]]
         quantities = (FLOW_FLAG if role == "flow" else TEMPERATURE_FLAG).quantities
         shown = shown or [

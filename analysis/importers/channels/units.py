@@ -63,6 +63,8 @@ def given_unit(options: LogOptions, flag: UnitFlag, role: str) -> ScaledUnit | N
     if (text := getattr(options, flag.field)) is None:
         return None
     texts = re.split(r"(?<!\d),|,(?!\d)", text) if flag.field == "temperature_unit" else [text]
+    if len(texts) > 2:
+        raise InputError("--temperature-unit: give one unit, or the supply's and the return's, as in F,C")
     unit = parse_unit(texts[-1 if role == "return" else 0])
     if unit and unit.quantity == "resistance" and flag is AUXILIARY_TEMPERATURE_FLAG:
         return None

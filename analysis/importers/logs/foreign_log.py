@@ -29,6 +29,7 @@ from .offsets import apply_offsets
 from .reader import LogReader
 from .row_order import prefetch
 from .stream import ChannelStream, has_same_rows
+from .unused_options import check_meter_is_used, check_options_are_used
 
 _READING_INTERVAL_MS = 300_000  # of a register with times of its own, only one reading in this time is kept
 
@@ -110,13 +111,17 @@ class ForeignLog(Recording):
                 file_questions(catalogue, selection.channels, not selection.questions, is_zone_known)
                 + selection.questions
             )
-        if not questions and self._setup and self._setup.settings.ambient_channel and not options.ambient:
+        if not questions and self.needs_ambient and not options.ambient:
             questions.append(make_question(Doubt.NO_AMBIENT))
         if questions:
             listing = catalogue.describe_series(next(iter(series_by_point.values())))
             raise OpenQuestions(self.name, questions, listing, catalogue.encoding_note)
         for selection in self._selections.values():
             apply_offsets(options.offset, selection.channels.values())
+        channels = [channel for selection in self._selections.values() for channel in selection.channels.values()]
+        if options.meter and options.meter.lower() != "all" and not catalogue.meters:
+            check_meter_is_used(self.name, options.meter, channels)
+        self._option_warnings = check_options_are_used(self.name, options, channels)
         if "reference" in self.channels:
             self.register_name = self.channels["reference"].series.name[:200]
 
@@ -165,6 +170,11 @@ class ForeignLog(Recording):
     def channels(self) -> dict[str, LogChannel]:
         """The channels of the point that was read last, by role."""
         return self._selection.channels
+
+    @property
+    def needs_ambient(self) -> bool:
+        """Whether the point corrects its surface sensors with a logged room temperature."""
+        return bool(self._setup and self._setup.settings.ambient_channel)
 
     def point_names(self) -> list[str]:
         """Return the names of the meters, or none if there is only one."""
@@ -281,6 +291,7 @@ class ForeignLog(Recording):
             self.assumptions.append(f"fluid: {installation.fluid}")
         is_zone_known = bool(self.options.timezone) or self.timezone != "UTC"
         warnings = [
+            *self._option_warnings,
             *title_warnings(selection.channels, installation.fluid is not None, is_zone_known),
             *reader.warnings(installation, is_zone_known),
         ]

@@ -9,6 +9,7 @@ from ....config import format_iso
 from ....models import Installation
 from ....models.rounding import format_duration
 from ..channels import LogChannel
+from ..series import flag_for_field
 from ..tables import DataTable, NumberParser
 from .interpolation import StreamInterpolator
 from .row_anomalies import format_row_count
@@ -123,10 +124,8 @@ class LogReader:
             return "no row has a flow and a time that can be read; check --flow, --time and --time-format"
         for interpolator in self._needed_interpolators():
             if not interpolator.stream.anomalies.row_count:
-                return (
-                    f"column {interpolator.stream.channels[0].series.name} has no values; "
-                    f"check --{_role_names(interpolator.stream).split()[0]}"
-                )
+                channel = next(channel for channel in interpolator.stream.channels if channel.is_required)
+                return f"column {channel.series.name} has no values; check {flag_for_field(channel.role)}"
             if interpolator.outside_count >= self._row_count - (self._row_count > 1):
                 cause = (
                     f"the flow ({_describe_start(self.flow_stream)}) and "

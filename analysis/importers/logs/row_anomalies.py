@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from ....config import DAY_MS, HOUR_MS
+from .shared_times import SharedTimes
 
 # The column `line` holds the index of a row's file, times this, plus its line number in that file.
 LINES_PER_FILE = 2**40
@@ -47,12 +48,14 @@ class RowAnomalies:
         self.unreadable = _LineTally()  # rows that lack a time or a needed value
         self.garbled = _LineTally()  # those with a time, whose numbers cannot be read
         self.without_time = _LineTally()  # those without a time
+        self.conflicts = _LineTally()  # those that share a time with the row before in their file, and differ
         self.spikes = _LineTally()  # single rows of a very high flow
         self.resets = _LineTally()  # where a volume register falls or leaps
         self.rollovers = _LineTally()  # where it rolls over
         self.row_count = self.footer_count = 0
         self.repeat_count = 0  # rows that repeat a time
         self.conflict_count = 0  # those of them that have other values
+        self.shared_times = SharedTimes()
         self.high_flow_count = 0
         self.file_switch_count = 0  # how often, in the order of time, the next row is from another file
         self.step_counts: Counter[str] = Counter()  # "forward", "back", and "an hour" for a clock change
@@ -144,9 +147,12 @@ class RowAnomalies:
             mean_at_repeats > 3 * self.change_at_steps / max(self.row_count - self.repeat_count, 1)
         ).any()
         are_files_interleaved = self.file_switch_count > max(self.row_count / 5, 2 * len(self._files))
-        if (4 * self.conflict_count > self.row_count and do_repeats_differ) or are_files_interleaved:
+        are_most_conflicts = 4 * self.conflict_count > self.row_count and do_repeats_differ
+        if are_most_conflicts or are_files_interleaved or self.shared_times.are_of_several_meters:
+            place = f" ({self.conflicts.describe(self._files)})" if self.conflicts.count else ""
             return (
-                "its rows tell of the same times with different values, as two meters would; give --meter-column, "
+                f"its rows tell of the same times with different values{place}, as two meters would; "
+                "give --meter-column, "
                 "or name each channel with its file, or check --time and --time-format"
             )
         return ""
@@ -167,7 +173,10 @@ def without_repeats(
         if last_row is not None and len(frame):
             is_repeat[0] = frame["time_ms"][0] == last_row["time_ms"][0]
         if count := int(is_repeat.sum()):
-            values = (frame if last_row is None else pl.concat([last_row, frame])).drop("line")
+            rows = frame if last_row is None else pl.concat([last_row, frame])
+            is_same_file = (rows["line"] // LINES_PER_FILE).diff() == 0
+            values = rows.drop("line")
+            anomalies.conflicts.add(rows["line"].filter(anomalies.shared_times.add(values, is_same_file)))
             anomalies.repeat_count += count
             anomalies.conflict_count += values.n_unique() - values["time_ms"].n_unique()
             frame = frame.filter(~is_repeat.fill_null(False))
@@ -177,6 +186,7 @@ def without_repeats(
             ).row(0)
             anomalies.change_at_steps = anomalies.change_at_steps + frame.select(change.sum()).row(0)
         if len(frame):
+            anomalies.shared_times.time_count += len(frame)
             if has_several_files:
                 anomalies.file_switch_count += int(((frame["line"] // LINES_PER_FILE).diff() != 0).sum())
             last_row = frame.tail(1)

@@ -178,6 +178,7 @@ def _without_headers(table: DataTable, bad: pl.DataFrame, columns: list[int]) ->
     A header that differs is refused, since it would change what the rows mean.
     """
     layout = table.layout
+    columns = [column for column in columns if column not in table.added_columns]
     names = [name for name in layout.names if layout.has_header and not name.isdecimal()]
     cells = pl.col(map(str, columns)).cast(pl.String).str.strip_chars().str.strip_prefix("\ufeff")
     bad = bad.filter(pl.any_horizontal(cells.fill_null("") != ""))

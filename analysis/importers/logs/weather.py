@@ -15,7 +15,15 @@ from ....models.operation.figures import MIN_COVERED_SHARE, Figures
 from ....models.spec import Floats, Ints
 from ..channels import LogChannel
 from ..series import WEATHER_NAMES, WEATHER_NAMES_IN_C, LogOptions, Series, SeriesCatalogue, name_words
-from ..tables import AmbiguousDecimalMark, InputFiles, ScaledUnit, join_names, parse_unit
+from ..tables import (
+    AmbiguousDecimalMark,
+    InputFiles,
+    ScaledUnit,
+    join_names,
+    match_names,
+    parse_stated_unit,
+    parse_unit,
+)
 from .file_notes import make_number_parsers
 from .stream import ChannelStream
 
@@ -70,6 +78,9 @@ def read_weather(path: Path, column: str | None = None, unit: str | None = None)
 
     Times without a zone are taken as UTC, since an hour or two hardly moves a day's mean.
     """
+    for flag, text in (("--weather-column", column), ("--weather-unit", unit)):
+        if text is not None and not text.strip():
+            raise InputError(f"{flag} has no effect, since it is empty; leave it out")
     with closing(InputFiles([path])) as input_files:
         catalogue = SeriesCatalogue(input_files, LogOptions(), "UTC")
         series = _find_temperature(path, catalogue, column)
@@ -94,8 +105,11 @@ def _find_temperature(path: Path, catalogue: SeriesCatalogue, column: str | None
     if catalogue.meters:
         raise InputError(f"{path}: holds several stations ({join_names(catalogue.meters)}); export only the nearest")
     all_series = catalogue.series()
+    whole_column = _as_one_column(all_series)
+    if whole_column and (match_names(column, [whole_column.name]) if column else _named_as_air([whole_column])):
+        return whole_column
     if column:
-        return catalogue.find(all_series, column, "--weather-column")
+        return _find_named(path, catalogue, all_series, column)
     filled = [series for series in all_series if len(series.values)]
     matches = _named_as_air(filled) or _named_as_air(all_series)  # an empty one gets its own message later
     if len(matches) != 1:
@@ -103,6 +117,40 @@ def _find_temperature(path: Path, catalogue: SeriesCatalogue, column: str | None
         names = join_names([series.name for series in matches or filled])
         raise InputError(f"{path}: {cause} the air's mean temperature; give --weather-column: {names}")
     return matches[0]
+
+
+def _find_named(path: Path, catalogue: SeriesCatalogue, all_series: list[Series], column: str) -> Series:
+    """Return the series of --weather-column, and refuse a column that holds several."""
+    within = [
+        series.name
+        for series in all_series
+        if any(part.row_filter and match_names(column, [part.table.label(part.column)]) for part in series.parts)
+    ]
+    if len(within) > 1:
+        remedy = f"give one of them as --weather-column: {join_names(within)}"
+        raise InputError(f"{path}: column {column} holds several stations or series; {remedy}")
+    return catalogue.find(all_series, column, "--weather-column")
+
+
+def _as_one_column(all_series: list[Series]) -> Series | None:
+    """Return a file's only column of numbers as one series, if a column of text has split it without need.
+
+    A station's name or the state of the sky looks like a long file's column of names. But unlike the series of such a
+    file, the pieces together have no more rows in any stretch of time than one of them has.
+    """
+    parts = [part for series in all_series for part in series.parts]
+    labels = {part.table.label(part.column) for part in parts}
+    if len(labels) != 1 or not all(part.row_filter for part in parts):
+        return None
+    if len(all_series) > 1:
+        pieces_ms = [np.unique(series.preview[0]) for series in all_series]
+        shortest_own_ms = min(np.diff(time_ms).min(initial=np.inf) for time_ms in pieces_ms)
+        if np.diff(np.sort(np.concatenate(pieces_ms))).min(initial=np.inf) < shortest_own_ms:
+            return None
+    label = labels.pop()
+    bare_name = parse_stated_unit(label, []).bare_name
+    parts = [replace(part, label=label, stated=part.stated._replace(bare_name=bare_name)) for part in parts]
+    return Series(label, parts, parts[0].meaning)
 
 
 def _named_as_air(all_series: list[Series]) -> list[Series]:
@@ -131,16 +179,18 @@ def _read_temperatures(path: Path, channel: LogChannel) -> tuple[Ints, Floats]:
     """
     rows = [np.empty((0, 2))]
     count = 0
+    stream = ChannelStream([channel], make_number_parsers({"outdoor": channel}), None, False)
     try:
-        for frame in ChannelStream([channel], make_number_parsers({"outdoor": channel}), None, False).frames(
-            needs_sorting=True
-        ):
+        for frame in stream.frames(needs_sorting=True):
             rows.append(frame.select("time_ms", channel.name).to_numpy())
             count += len(frame)
             if count > _MAX_ROWS:
                 raise InputError(f"{path}: has over {_MAX_ROWS} rows; export only the time that was measured")
     except AmbiguousDecimalMark as error:
         raise InputError(f"{path}: {error.cause}; save it with a point as the decimal mark") from None
+    if stream.anomalies.shared_times.are_of_several_meters:
+        cause = "its rows tell of the same times with different values, as two stations would"
+        raise InputError(f"{path}: {cause}; export only the nearest")
     time_ms, t_c = np.concatenate(rows).T
     written = (t_c - channel.unit.offset) / channel.unit.scale * channel.unit.factor
     is_read = (written > _NO_READING_CODES[0]) & (written < _NO_READING_CODES[1])

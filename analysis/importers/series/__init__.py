@@ -16,9 +16,10 @@ from .options import LogOptions, flag_for_field
 from .part import SeriesPart
 from .questions import LogQuestion, OpenQuestions, make_question
 from .timestamps import TimestampParser
-from .vocabulary import SIDE_CIRCUITS, UNRELATED_WORDS, WEATHER_NAMES, WEATHER_NAMES_IN_C
+from .vocabulary import DIRECTION_FAMILIES, SIDE_CIRCUITS, UNRELATED_WORDS, WEATHER_NAMES, WEATHER_NAMES_IN_C
 
 __all__ = [
+    "DIRECTION_FAMILIES",
     "SIDE_CIRCUITS",
     "UNRELATED_WORDS",
     "WEATHER_NAMES",

@@ -62,7 +62,7 @@ _ZONES = {"Europe/Berlin": "with daylight saving", "UTC+1": "without", "UTC": ""
 _ZONE = AnswerSpec("timezone", ("ZONE",), explained_candidates(_ZONES))
 
 # Messages that several entries share.
-_NO_TIME = "column {name}: {cell} is no date and time that can be read; unless another column is the --time"
+_NO_TIME = "unless another column is the --time, {name} has it, but {cell} is no date and time that can be read"
 _TEMPERATURES_WITHOUT_UNIT = "temperatures near {supply:.0f}/{return_:.0f} have no unit, and may be"
 _NEVER_FALLS = "column {name} never falls, {extent}, so it looks like a register and not a flow"
 
@@ -85,7 +85,11 @@ class Doubt(Enum):
     SEVERAL_METERS = AnswerSpec("meter", ("NAME",)), "column {name} names {count} meters"
 
     # The time
-    NO_TIME_COLUMN = _COLUMN._replace(field="time"), "cannot tell which column is the time"
+    NO_TIME_COLUMN = (
+        _COLUMN._replace(field="time"),
+        "cannot tell which column is the time (if none is, give the rows' step, as in --time-format elapsed-5min)",
+    )
+    NO_TIME_AT_ALL = _time_format("elapsed-5min"), "no column holds a time, so the step from row to row is not known"
     SEVERAL_TIME_COLUMNS = AnswerSpec("time", ("{numbers}",)), "several columns are called {name}"
     DATE_ONLY = (
         AnswerSpec("time", ("DATE", "CLOCK")),
@@ -101,6 +105,10 @@ class Doubt(Enum):
     ROW_NUMBERS = (
         _time_format("elapsed-5min", *_ELAPSED),
         "column {name}: it may count rows or steps, and their length is not known",
+    )
+    CLOCK_IN_DIGITS = (
+        _time_format("%H%M", "%H%M%S", "elapsed"),
+        "column {name}: {cell} may be a time of day without its colon",
     )
     DAYS_OR_SECONDS = _time_format("excel", "elapsed"), "column {name}: {usual:g} may be a spreadsheet's day or seconds"
     UNKNOWN_TIME = _time_format("%H%M%S", *_ELAPSED), "column {name}: {usual} is no known kind of time"
@@ -120,6 +128,7 @@ class Doubt(Enum):
     OTHER_CIRCUIT = _COLUMN, "{name} and {partner} may belong to different circuits"
     WARM_COOLING = _COLUMN, "{name} would make the return warmer than the supply, as in a cooling circuit"
     WARMER_RETURN = _COLUMN, "{name} would make the return warmer than the supply"
+    PRODUCER_OR_CONSUMER = (_COLUMN, "the supply is {inlet} if this is a consumer, and {outlet} if it is a {producer}")
     AIR_OR_COLD_WATER = _COLUMN, "{name} may be the air or cold water"
     COOL_PAIR = _COLUMN, "{name} is cool, and may be the air"
     PERHAPS_SETPOINT = _COLUMN, "{name} never changes, so it may be a setting"
@@ -154,4 +163,9 @@ class Doubt(Enum):
     AS_IF_FAHRENHEIT = _UNIT, "{mismatch}, as if they were in °F"
     AS_IF_IMPERIAL = _UNIT, "{mismatch}, as if the gallons were imperial"
     AS_IF_OTHER_UNIT = _UNIT, "{mismatch}, as if {name} were in {unit}"
+    AS_IF_THOUSANDS = (
+        _UNIT,
+        "{mismatch}: either its {cell} has a mark for thousands and {name} is rightly in {stated}, "
+        "or that is in {unit}",
+    )
     HEAT_DIFFERS = _COLUMN, "{mismatch}"

@@ -1,15 +1,20 @@
 """Find a table's key columns: those that say which meter a row is of, in a long file which series, and in what unit."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
+from itertools import permutations
 from typing import NamedTuple
 
 import polars as pl
 
 from ..tables import DataTable, find_stated_unit, is_value_cell, parse_unit
 from .names import interpret_name, name_words
+from .options import LogOptions
+from .part import key_text
 from .vocabulary import WEATHER_NAMES
 
+MAX_UNSURE_METERS = 200  # a column with more different cells names no meters, unless its own name says so
 _VALUE_NAMES = ("value", "wert", "messwert", "val", "state", "reading", "mean", "y")
 _SERIES_NAMES = (
     "entity|statistic|field|tag( ?name)?|sensor|variable|parameter|metric|series|signal|data ?point|datenpunkt|item"
@@ -20,7 +25,7 @@ _METER_NAMES = (
     r"point|((heat|flow) )?meter|(warme)?zahler|(sub)?station|site|building|house|gebaude|haus|anlage"
     r"|mess(stelle|punkt)"
 )
-_DEVICE_NAMES = r"device|gerat|serial|seriennummer|address|adresse|slave|unit|channel|kanal|location|host|id|name"
+_DEVICE_NAMES = r"device|gerat|serial|seriennummer|address|adresse|add?r|slave|unit|channel|kanal|location|host|id|name"
 _ID_SUFFIX = r"( ?(id|name|no|nr|number|nummer))?"
 _UNIT_NAMES = r"(.* )?(units?|einheit|uom|unit of measurement)"
 _QUALITY_NAMES = r"status|qualit|flag"
@@ -44,17 +49,22 @@ class KeyColumns(NamedTuple):
 
 
 def find_key_columns(
-    table: DataTable, rows: pl.DataFrame, time_columns: set[int], time_ms: pl.Series, meter_column: str | None
+    table: DataTable, rows: pl.DataFrame, time_columns: set[int], time_ms: pl.Series, options: LogOptions
 ) -> KeyColumns:
-    """Find the key columns from a table's first `rows`. `meter_column` is the one that the user has named, if any."""
+    """Find the key columns from a table's first `rows`."""
     columns = _classify_columns(table, rows, time_columns)
-    given_meter = None if meter_column is None else next(iter(table.find_columns(meter_column)), None)
+    given_meter = next(iter(table.find_columns(options.meter_column)), None) if options.meter_column else None
     has_channels = any(
         interpret_name(columns.words[column]).role in ("flow", "supply", "return") for column in columns.numeric
     )
     has_channels = has_channels or any(re.fullmatch(WEATHER_NAMES, columns.words[column]) for column in columns.numeric)
     if not has_channels and (long_keys := _long_file_keys(columns, given_meter, rows)):
-        return long_keys
+        if long_keys.meter is not None:
+            return long_keys
+        # Where the user names the series, each name already includes what tells its meter from the others.
+        are_series_named = (options.flow or options.supply or options.return_) and not options.meter
+        by_name = None if are_series_named else _with_meter_among_names(long_keys, rows)
+        return by_name or _with_meter_among_others(long_keys, columns, rows, time_ms)
     wide_keys = KeyColumns(
         units=_pair_with_value_columns(columns.units, columns.numeric),
         qualities=_pair_with_value_columns(columns.qualities, columns.numeric),
@@ -185,6 +195,47 @@ def _long_file_keys(columns: _ClassifiedColumns, meter: int | None, rows: pl.Dat
     )
 
 
+def _with_meter_among_names(keys: KeyColumns, rows: pl.DataFrame) -> KeyColumns | None:
+    """Return a long file's keys with a column of names as the meter, if several of its cells have the same flow."""
+    for name_column, meter in permutations(keys.names[:5], 2):
+        pairs = rows.select(key_text(name_column), key_text(meter)).unique().head(20 * MAX_UNSURE_METERS)
+        meter_counts = Counter(name for name, _ in pairs.rows() if interpret_name(name).role == "flow")
+        # A cell such as "setpoint" or "max" tells of the same meter's flow.
+        names_meters = all(interpret_name(cell).role == "" for cell in pairs[str(meter)].unique())
+        if names_meters and max(meter_counts.values(), default=0) > 1:
+            others = (column for column in keys.names if column not in (name_column, meter))
+            return keys._replace(meter=meter, names=(name_column, *others))
+    return None
+
+
+def _with_meter_among_others(
+    keys: KeyColumns, columns: _ClassifiedColumns, rows: pl.DataFrame, time_ms: pl.Series
+) -> KeyColumns:
+    """Return a long file's keys with the column of numbers that may name the meter, if there is one.
+
+    That is one that tells apart the rows of a series that share a time but differ, or else one named as a device.
+    """
+    readings = rows.with_columns(time_ms=time_ms).drop_nulls("time_ms")
+    identity = ["time_ms", *map(str, keys.names)]
+
+    def count_clashes(*more: str) -> int:
+        return readings.n_unique([*identity, *more, str(keys.value)]) - readings.n_unique([*identity, *more])
+
+    candidates = [
+        column
+        for column in columns.numeric
+        if column not in (keys.value, *keys.names) and rows[str(column)].n_unique() <= MAX_UNSURE_METERS
+    ]
+    named = [column for column in candidates if _is_called(f"{_METER_NAMES}|{_DEVICE_NAMES}", columns.words[column])]
+    clash_count = count_clashes()
+    separating = [
+        column
+        for column in dict.fromkeys(named + candidates)
+        if clash_count > len(readings) / 20 and count_clashes(str(column)) <= clash_count / 10
+    ]
+    return keys._replace(meter=next(iter(separating + named), None), is_meter_sure=False)
+
+
 def _value_column(columns: _ClassifiedColumns, named: list[int]) -> int | None:
     """Return the column that is called "value" or the like, or else the only one with readings."""
     if by_name := [column for name in _VALUE_NAMES for column, words in columns.words.items() if words == name]:
@@ -194,6 +245,7 @@ def _value_column(columns: _ClassifiedColumns, named: list[int]) -> int | None:
         for column in columns.numeric
         if column not in named and interpret_name(columns.words[column]).role != "other"
     ]
+    readings = [column for column in readings if not _is_called(_DEVICE_NAMES, columns.words[column])] or readings
     return readings[0] if len(readings) == 1 else None
 
 
@@ -202,7 +254,7 @@ def _can_separate_rows(key: pl.Series, time_ms: pl.Series, is_text: bool) -> boo
 
     Unlike a status, a meter's name changes with every row, or where the time stands still or goes back.
     """
-    if len(key) != len(time_ms) or len(key) < 4 or not 1 < key.n_unique() <= min(len(key) / 2, 200):
+    if len(key) != len(time_ms) or len(key) < 4 or not 1 < key.n_unique() <= min(len(key) / 2, MAX_UNSURE_METERS):
         return False
     changes = key.ne_missing(key.shift()).slice(1)
     steps_ms = time_ms.diff().slice(1)

@@ -11,6 +11,7 @@ from ....common.errors import InputError
 from ..tables import (
     AmbiguousDecimalMark,
     DataTable,
+    NumberedTable,
     NumberParser,
     UnitStatement,
     common_unit_suffix,
@@ -18,13 +19,13 @@ from ..tables import (
     parse_stated_unit,
     parse_unit,
 )
-from .key_columns import KeyColumns, find_key_columns
+from .key_columns import MAX_UNSURE_METERS, KeyColumns, find_key_columns
 from .names import interpret_name
 from .options import LogOptions
 from .part import RowFilter, SeriesPart, key_text
 from .questions import LogQuestion, OpenQuestions
-from .time_columns import TimeColumns, find_time_columns, time_columns_for
-from .timestamps import TimestampParser
+from .time_columns import TimeColumns, find_time_columns, has_no_time, time_columns_for
+from .timestamps import TimestampParser, is_step_format
 
 _MAX_KEYS = 5000  # meters or series in one file
 _MAX_PREVIEW_ROWS = 200_000  # of all the series of a file together
@@ -37,6 +38,10 @@ class LogFile:
     """
 
     def __init__(self, table: DataTable, options: LogOptions, zone: str) -> None:
+        is_step_given = options.time_format and is_step_format(options.time_format)
+        is_time_named = any(table.find_columns(name) for name in options.time)
+        if is_step_given and not is_time_named and has_no_time(table):
+            table = NumberedTable(table)
         self.table = table
         self._options = options
         self.questions: list[LogQuestion] = []
@@ -46,7 +51,10 @@ class LogFile:
         self._time_column_sets: list[TimeColumns] = []
         self.time_parsers: dict[TimeColumns, TimestampParser] = {}
         try:
-            self._time_column_sets = find_time_columns(table, options.time)
+            if isinstance(table, NumberedTable):
+                self._time_column_sets = [(table.number_column,)]
+            else:
+                self._time_column_sets = find_time_columns(table, options.time)
             self.time_parsers = {
                 time_columns: self._make_parser(time_columns, zone) for time_columns in self._time_column_sets
             }
@@ -61,7 +69,7 @@ class LogFile:
         """
         options = self._options
         with_given_format = None
-        if options.time_format:
+        if options.time_format and not self._has_typed_times(time_columns):
             try:
                 with_given_format = TimestampParser(
                     self.table, time_columns, options.time_format, zone, bool(options.timezone)
@@ -79,16 +87,25 @@ class LogFile:
                 return with_given_format
             raise
 
+    def _has_typed_times(self, time_columns: TimeColumns) -> bool:
+        """Return whether the file stores its times as such, as Parquet can, so that no format applies."""
+        return len(time_columns) == 1 and isinstance(self.table.first_rows(1)[str(time_columns[0])].dtype, pl.Datetime)
+
     def parts(self, row_count: int) -> list[SeriesPart]:
         """Return a part for each series in the file, with a preview of up to `row_count` rows."""
         rows = self.table.first_rows(row_count)
         all_time_columns = {column for time_columns in self._time_column_sets for column in time_columns}
         time_ms = self._parse_times(self._time_column_sets[0] if self._time_column_sets else (), rows)
-        keys = find_key_columns(self.table, rows, all_time_columns, time_ms, self._options.meter_column)
+        keys = find_key_columns(self.table, rows, all_time_columns, time_ms, self._options)
+        if keys.value is not None and not keys.is_meter_sure and not self._has_several_meters(keys):
+            keys = keys._replace(meter=None)
         groups = self._group_rows(keys, rows, row_count)
         if not keys.is_meter_sure and keys.meter is not None and not self._has_overlapping_groups(groups):
             keys = keys._replace(meter=None)
-            groups = {(): rows}
+            groups = self._group_rows(keys, rows, row_count)
+        if isinstance(self.table, NumberedTable) and len(groups) > 1:
+            cause = "has no time, and its rows are of several meters or series"
+            raise InputError(f"{self.table.path}: {cause}; add a column with the time")
         self.meter_column = keys.meter
         non_value_columns = all_time_columns | {*keys.columns, *keys.units.values()}
         if keys.value is None:
@@ -167,14 +184,9 @@ class LogFile:
             return {(): first_rows}
         texts = [key_text(column) for column in keys.columns]
         if keys.value is None:
-            seen_keys = first_rows.select(texts).unique()
-            for frame in self.table.frames(keys.columns):
-                seen_keys = pl.concat([seen_keys, frame.select(texts)]).unique()
-                if len(seen_keys) > _MAX_KEYS:
-                    break
-            seen_keys = seen_keys.filter(pl.nth(0) != "")
-            if len(seen_keys) < 2 or (len(seen_keys) > _MAX_KEYS and not keys.is_meter_sure):
-                self._only_meter = seen_keys.item(0, 0) if len(seen_keys) == 1 and keys.is_meter_sure else ""
+            meters = self._meter_names(keys.columns[0])
+            if len(meters) < 2 or (len(meters) > _MAX_KEYS and not keys.is_meter_sure):
+                self._only_meter = meters.pop() if len(meters) == 1 and keys.is_meter_sure else ""
                 return {(): first_rows}
         preview = first_rows.clear().with_columns(texts)
         for frame in self.table.frames(list(range(len(self.table.labels)))):
@@ -192,19 +204,33 @@ class LogFile:
             for key, cells in preview.partition_by(names, as_dict=True).items()
         }
 
+    def _meter_names(self, column: int) -> set[str]:
+        """Return the different cells of a column in the whole file, or the first of them if there are too many."""
+        names: set[str] = set()
+        for frame in self.table.frames([column]):
+            names.update(frame.select(key_text(column).unique()).to_series())
+            if len(names - {""}) > _MAX_KEYS:
+                break
+        return names - {""}
+
+    def _has_several_meters(self, keys: KeyColumns) -> bool:
+        """Return whether a long file's meter column has more than one name, but not so many that it counts rows."""
+        return keys.meter is not None and 1 < len(self._meter_names(keys.meter)) <= MAX_UNSURE_METERS
+
     def _has_overlapping_groups(self, groups: dict[RowFilter, pl.DataFrame]) -> bool:
-        """Return whether any groups cover the same time.
+        """Return whether the groups of any two meters cover the same time with the same series.
 
         A serial number that changes once shows an exchanged meter, and not a second one.
         """
-        times_ms = (
-            self._parse_times(self._time_column_sets[0] if self._time_column_sets else (), cells)
-            .drop_nulls()
-            .to_numpy()
-            for cells in groups.values()
+        time_columns = self._time_column_sets[0] if self._time_column_sets else ()
+        spans_by_series: dict[RowFilter, list[tuple[int, int]]] = {}
+        for row_filter, cells in groups.items():
+            time_ms = self._parse_times(time_columns, cells).drop_nulls().to_numpy()
+            if len(time_ms):  # the meter comes first in a row filter
+                spans_by_series.setdefault(row_filter[1:], []).append((time_ms.min(), time_ms.max()))
+        return any(
+            earlier[1] > later[0] for spans in spans_by_series.values() for earlier, later in pairwise(sorted(spans))
         )
-        spans = sorted((time_ms.min(), time_ms.max()) for time_ms in times_ms if len(time_ms))
-        return any(earlier[1] > later[0] for earlier, later in pairwise(spans))
 
     def _name_long_parts(
         self, parts: list[tuple[SeriesPart, pl.DataFrame]], keys: KeyColumns
@@ -248,6 +274,7 @@ class LogFile:
         except AmbiguousDecimalMark:  # the user is asked later, if the column is used
             number_parser.decimal_marks[part.column] = "."
             numbers = part.parse_values(cells, number_parser)
+        part.is_mark_unproven = part.column in number_parser.unproven_columns
         part.values = numbers.set(cells["spill"], None).to_numpy()
         return bool(np.isfinite(part.values).any())
 

@@ -50,6 +50,7 @@ def interpret_name(name: str, quantity: str | None = None) -> NameMeaning:
     """Return what a column's name means. `quantity` is that of the column's unit, if it has one."""
     text = re.sub(_SENSOR_TAG, lambda tag: "t" if tag[1] == "t" else "", re.sub(_SERIAL_NUMBER, "", name_words(name)))
     text = re.sub(r"\b([mv]) dot\b", r"\1dot", text)
+    text = _spell_out(text)
     text = re.sub(r"\b(t(?= [sr]\b)|d(?= t\b)) ", r"\1", text)  # T_s, T_r and d_T are one word each
     text = text.replace("heat pump", "heatpump")
     words = {part for word in re.findall(r"u95|\d+|[^\d ]+", text) for part in _split_compound(word)}
@@ -67,7 +68,16 @@ def interpret_name(name: str, quantity: str | None = None) -> NameMeaning:
     duties = [duty for duty, names in vocabulary.DUTIES.items() if words & names]
     if role == "flow" and words & vocabulary.WEAK_FAMILIES["hot"][1]:  # a "cold water flow"
         duties.append("cooling")
+    if not duties and family in vocabulary.DIRECTION_FAMILIES:  # the "leaving hot water"
+        sides = zip(("heating", "cooling"), vocabulary.WEAK_FAMILIES["hot"], strict=True)
+        duties = [duty for duty, names in sides if words & names]
     return NameMeaning(role, family, circuits, frozenset(unknown_words), duties[-1] if duties else "")
+
+
+def _spell_out(text: str) -> str:
+    """Replace the abbreviations of building automation, such as CHWST, by the words that they stand for."""
+    text = re.sub(vocabulary.ABBREVIATION_PIECES, r"\1\2", text)
+    return re.sub(r"[a-z]+", lambda word: vocabulary.ABBREVIATIONS.get(word[0], word[0]), text)
 
 
 def is_outdoor_temperature(name: str, has_unit: bool, flow_name: str) -> bool:

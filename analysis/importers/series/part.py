@@ -29,6 +29,7 @@ class SeriesPart:
     unit_column: int | None = None
     quality_column: int | None = None
     has_cell_units: bool = False  # as in "61.2 °C"
+    is_mark_unproven: bool = False  # its values may be a thousand times too large or too small
     # The preview, which ends after some thousand rows.
     time_ms: Floats = field(default_factory=lambda: np.empty(0))
     values: Floats = field(default_factory=lambda: np.empty(0))  # in the stated unit; NaN where a row has none

@@ -10,7 +10,7 @@ from typing import Any
 
 import polars as pl
 
-from ..tables import TIME_OF_DAY_PATTERN, DataTable, is_value_cell, split_datetimes
+from ..tables import TIME_OF_DAY_PATTERN, DataTable, find_stated_unit, is_value_cell, split_datetimes
 from .doubts import AnswerCandidate, Doubt
 from .names import interpret_name, name_words
 from .questions import OpenQuestions, make_question
@@ -29,7 +29,7 @@ _FIELD_NAMES += ("minute|min|mi|mm|mn", "second|sec|ss|s|sekunde|sek")
 
 def find_time_columns(table: DataTable, given: list[str]) -> list[TimeColumns]:
     """Return a table's sets of time columns, or raise OpenQuestions. `given` holds the names from --time."""
-    cells = [[row[column] for row in table.head if row[column]] for column in range(len(table.labels))]
+    cells = _head_cells(table)
     kinds = [_cell_kind(column_cells[:50]) for column_cells in cells]
     lookups = [_find_given_column(table, name) for name in given]
     named = [column for column in lookups if column is not None]
@@ -44,8 +44,34 @@ def find_time_columns(table: DataTable, given: list[str]) -> list[TimeColumns]:
     if len(column_sets) > 1 and not _is_per_channel(column_sets, cells):
         column_sets = _likeliest(column_sets, kinds)
     if not column_sets:
-        raise _question_error(table, Doubt.NO_TIME_COLUMN)
+        raise _question_error(table, Doubt.NO_TIME_COLUMN if _possible_time_columns(table) else Doubt.NO_TIME_AT_ALL)
     return column_sets
+
+
+def has_no_time(table: DataTable) -> bool:
+    """Return whether no column is named as a time, looks like one, or counts the rows."""
+    cells = _head_cells(table)
+    if _date_field_columns(table) or _columns_named_as_time(table, cells):
+        return False
+    return not any(
+        _cell_kind(cells[column][:50]) or _counts_rows(cells[column]) for column in _possible_time_columns(table)
+    )
+
+
+def _head_cells(table: DataTable) -> list[list[str]]:
+    return [[row[column] for row in table.head if row[column]] for column in range(len(table.labels))]
+
+
+def _counts_rows(cells: list[str]) -> bool:
+    numbers = [int(cell) for cell in cells if cell.isdecimal()]
+    return 2 * sum(after - before == 1 for before, after in pairwise(numbers)) > len(cells)
+
+
+def _possible_time_columns(table: DataTable) -> list[int]:
+    """Return the columns whose names do not say that they hold a flow, a temperature, a volume or a heat."""
+    statements = [find_stated_unit(table, column) for column in range(len(table.labels))]
+    roles = [interpret_name(stated.bare_name, stated.unit and stated.unit.quantity).role for stated in statements]
+    return [column for column, role in enumerate(roles) if role in ("", "other")]
 
 
 def _likeliest(column_sets: list[TimeColumns], kinds: list[str]) -> list[TimeColumns]:
@@ -200,8 +226,8 @@ def _is_per_channel(column_sets: list[TimeColumns], cells: list[list[str]]) -> b
 def _question_error(table: DataTable, doubt: Doubt, **facts: Any) -> OpenQuestions:
     first_row = table.head[0] if table.head else [""] * len(table.labels)
     candidates = tuple(
-        AnswerCandidate(label, (f"begins with {cell[:40]}",))
-        for label, cell in zip(table.labels, first_row, strict=True)
-        if cell
+        AnswerCandidate(table.label(column), (f"begins with {first_row[column][:40]}",))
+        for column in _possible_time_columns(table)
+        if first_row[column]
     )
     return OpenQuestions(table.path, [make_question(doubt, candidates=candidates, **facts)])

@@ -28,6 +28,7 @@ from .doubts import ORDER_DESCRIPTIONS, AnswerCandidate, Doubt
 from .names import name_words
 from .questions import LogQuestion, OpenQuestions, make_question
 from .time_columns import TimeColumns
+from .time_patterns import has_date, has_zone, parse_by_pattern
 
 # The formats for a column of numbers: milliseconds per unit, the time of its zero, and whether it is local time.
 _NUMERIC_FORMATS = {
@@ -88,11 +89,12 @@ class TimestampParser:
         self._elapsed_state: tuple[int, int] | None = None  # the last time of day, and the days that have passed
 
         cells = [row[columns[0]] for row in table.head if row[columns[0]]]
-        self._example = cells[0] if cells else ""
+        self.example = cells[0] if cells else ""
         self._is_time_of_day = any(re.fullmatch(r"\d+:\d\d(:[\d.,]+)?", cell) for cell in cells)
         self._has_field_columns = (
-            bool(columns[2:]) and all(cell.isdecimal() for cell in cells[:5]) and len(self._example) < 5
+            bool(columns[2:]) and all(cell.isdecimal() for cell in cells[:5]) and len(self.example) < 5
         )
+        self.is_format_given = bool(time_format)
         # The header may say "UTC", or "UTC+1".
         header = f"{table.label(columns[0])} {table.layout.units[columns[0]]}".upper().replace("_", " ")
         header_zone = re.search(r"\b(?:UTC|GMT)(?: ?([+-])(\d\d?)(?::?(\d\d))?)?", header)
@@ -103,7 +105,7 @@ class TimestampParser:
             self._zone = header_zone[0]
         if self._is_time_of_day and time_format in ("%H:%M:%S", "%H:%M"):
             time_format = "elapsed"
-        self.time_format = "ymd" if self._has_field_columns else time_format or self._detect_format(cells)
+        self.time_format = time_format or ("ymd" if self._has_field_columns else self._detect_format(cells))
         if "%" in self.time_format:
             self.time_format = self._usable_pattern(self.time_format)
         elif self.time_format not in DATE_ORDERS and not _numeric_format(self.time_format):
@@ -113,7 +115,7 @@ class TimestampParser:
     @property
     def is_elapsed(self) -> bool:
         """Whether the times count from the start of the log, and have no date."""
-        return self.time_format.startswith("elapsed")
+        return self.time_format.startswith("elapsed") or ("%" in self.time_format and not has_date(self.time_format))
 
     @property
     def needs_zone(self) -> bool:
@@ -129,7 +131,7 @@ class TimestampParser:
 
     def has_same_date_style(self, other: "TimestampParser") -> bool:
         """Return whether both spell their dates in the same way, as the files of one logger do."""
-        return possible_date_orders(self._example) == possible_date_orders(other._example)
+        return possible_date_orders(self.example) == possible_date_orders(other.example)
 
     def order_question(self) -> LogQuestion:
         """Return the question of which number is the day, showing the first date under each order."""
@@ -137,7 +139,7 @@ class TimestampParser:
             order: str(np.datetime64(first_ms, "ms"))[:10] for order, (first_ms, _) in self.spans_by_order_ms.items()
         }
         candidates = tuple(AnswerCandidate(order, (ORDER_DESCRIPTIONS[order], day)) for order, day in days.items())
-        return make_question(Doubt.DAY_OR_MONTH, candidates=candidates, cell=self._example)
+        return make_question(Doubt.DAY_OR_MONTH, candidates=candidates, cell=self.example)
 
     @property
     def description(self) -> str:
@@ -169,45 +171,55 @@ class TimestampParser:
         if isinstance(cells.dtype, pl.Datetime) and len(self.columns) == 1:
             return _time_frame(cells.dt.epoch("ms"), cells.dtype.time_zone is None)
         if time_format == "elapsed" and self._is_time_of_day:
-            return _time_frame(self._elapsed_clock_ms(cells.cast(pl.String)), False)
-        if self._has_field_columns:
+            return _time_frame(self._count_midnights(self._parse_time_of_day_ms(cells.cast(pl.String))), False)
+        if self._has_field_columns and time_format in DATE_ORDERS:
             fields = [frame[str(column)].cast(pl.String).str.strip_chars().str.zfill(2) for column in self.columns]
             day = fields[0] + "-" + fields[1] + "-" + fields[2]
             hour, minute, second = (*fields[3:], *[pl.Series(["00"])] * 3)[:3]
-            return parse_datetimes(day + " " + hour + ":" + minute + ":" + second, "ymd")
+            return parse_datetimes(day + " " + hour + ":" + minute + ":" + second, time_format)
         if numeric := _numeric_format(time_format):
             scale, zero_ms, is_local = numeric
             numbers = self._number_parser.parse(self.columns[0], cells) * scale + zero_ms
             # Spreadsheets keep too few digits of a day to resolve less than 100 ms.
             numbers = (numbers / 100).round() * 100 if time_format == "excel" else numbers.round()
             return _time_frame(numbers.cast(pl.Int64, strict=False), is_local)
-        cells = cells.cast(pl.String)
-        if self.columns[1:] and len(cells):  # some loggers write the date only when it changes
-            cells = (
-                cells.replace("", None)
+        texts = self._column_texts(frame)
+        if time_format in DATE_ORDERS:
+            joined = texts[0]
+            for text in texts[1:]:
+                joined = joined.str.strip_chars() + " " + text.str.strip_chars()
+            return parse_datetimes(joined, time_format)
+        clock_ms = parse_by_pattern(texts, time_format)
+        if not has_date(time_format):
+            return _time_frame(self._count_midnights(clock_ms), False)
+        return _time_frame(clock_ms, not has_zone(time_format))
+
+    def _column_texts(self, frame: pl.DataFrame) -> list[pl.Series]:
+        """Return the cells of each time column as text. Of several columns, the first is the date."""
+        dates, *others = (frame[str(column)].cast(pl.String) for column in self.columns)
+        if not others:
+            return [dates]
+        if len(dates):  # some loggers write the date only when it changes
+            dates = (
+                dates.replace("", None)
                 .fill_null(strategy="forward")
                 .fill_null(pl.Series([self._previous_date], dtype=pl.String))
             )
-            self._previous_date = cells[-1]
-        for column in self.columns[1:]:  # a workbook adds midnight to a date, and a date to a time of day
-            time_of_day = frame[str(column)].cast(pl.String).str.replace(r"^\d{4}-\d\d-\d\d[ T]", "")
-            day = cells.str.replace(r"[ T]00:00:00(\.0+)?$", "") if column == self.columns[1] else cells
-            cells = day.str.strip_chars() + " " + time_of_day.str.strip_chars()
-        if time_format in DATE_ORDERS:
-            return parse_datetimes(cells, time_format)
-        cells = cells.str.strip_chars()
-        if time_format.endswith("%H"):  # polars reads no hour without its minutes
-            cells, time_format = cells + "00", time_format + "%M"
-        parsed = cells.str.to_datetime(time_format, time_unit="ms", strict=False)
-        return _time_frame(parsed.dt.epoch("ms"), not re.search("%[:#]*z|%s|%[+]", time_format))
+            self._previous_date = dates[-1]
+        # A workbook adds midnight to a date, and a date to a time of day.
+        dates = dates.str.replace(r"[ T]00:00:00(\.0+)?$", "")
+        return [dates, *(cells.str.replace(r"^\d{4}-\d\d-\d\d[ T]", "") for cells in others)]
 
-    def _elapsed_clock_ms(self, cells: pl.Series) -> pl.Series:
-        """Parse h:mm:ss with no date, or mm:ss if the header says so. Going back by over half a day is midnight."""
+    def _parse_time_of_day_ms(self, cells: pl.Series) -> pl.Series:
+        """Parse h:mm:ss with no date, or mm:ss if the header says so."""
         parts = cells.str.extract_groups(r"^\s*(\d{1,6}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*$").struct.unnest()
         hours, minutes, seconds = (part.str.replace(",", ".").cast(pl.Float64) for part in parts)
         if re.search(r"(?i)(?<!h:)\bm+(in)?:s", self._table.label(self.columns[0])):
             hours, minutes, seconds = hours * 0, hours, minutes
-        clock_ms = (((hours * 60 + minutes) * 60 + seconds.fill_null(0)) * 1000).round().cast(pl.Int64)
+        return (((hours * 60 + minutes) * 60 + seconds.fill_null(0)) * 1000).round().cast(pl.Int64)
+
+    def _count_midnights(self, clock_ms: pl.Series) -> pl.Series:
+        """Add the days that have passed to times of day. Going back by over half a day is midnight."""
         rows_with_time = clock_ms.is_not_null().arg_true()
         if not len(rows_with_time):
             return clock_ms
@@ -287,7 +299,11 @@ class TimestampParser:
         header = name_words(f"{self._table.label(self.columns[0])} {unit}")
         if statement.doubt or re.search(r"\d", unit) or re.search(_ROW_NUMBER_NAMES, header):
             raise self._question_error(Doubt.ROW_NUMBERS)
-        return _elapsed_format(header, middle) or self._format_by_step(middle, step, unit)
+        if time_format := _elapsed_format(header, middle):
+            return time_format
+        if _is_clock_in_digits(numbers, step):
+            raise self._question_error(Doubt.CLOCK_IN_DIGITS, cell=self.example)
+        return self._format_by_step(middle, step, unit)
 
     def _format_by_step(self, middle: float, step: float, unknown_unit: str) -> str:
         """Tell a spreadsheet's days from elapsed seconds by the median value and step, or raise a question."""
@@ -342,13 +358,13 @@ class TimestampParser:
     def _usable_pattern(self, pattern: str) -> str:
         """Return strptime's pattern as polars wants it or, if it gives only the order of a date, that order."""
         pattern = pattern.replace(".%f", "%.f")
-        if not re.search("%[HITRXs+]", pattern):
+        if not re.search("%-?[HITRXs+]", pattern):
             order = "".join(re.findall("%([ymd])", pattern.lower()))
             if order in DATE_ORDERS and re.search(r"%\w[^\w%]", pattern):
                 return order
         head = pl.DataFrame({str(column): [row[column] for row in self._table.head] for column in self.columns})
         try:
-            if self._parse_as_written(head, pattern)["clock_ms"].count():
+            if self.copy_for_pass()._parse_as_written(head, pattern)["clock_ms"].count():
                 return pattern
         except pl.exceptions.PolarsError:
             pass
@@ -383,12 +399,23 @@ def _format_by_magnitude(middle: float) -> str | None:
     )
 
 
+def _is_clock_in_digits(numbers: np.ndarray, step: float) -> bool:
+    """Return whether numbers leap from just under 60 to the next hundred, as 1055 does to 1100, and never between."""
+    leaps = np.diff(numbers // 100) != 0
+    return bool(0 < step <= 30 and (numbers % 100 < 60).all() and (np.abs(np.diff(numbers))[leaps] >= 40).any())
+
+
 def _elapsed_format(header: str, middle: float) -> str | None:
     """Return the format of elapsed time whose unit the header names. Over 30,000 days are a spreadsheet's date."""
     for time_format, names in _ELAPSED_UNITS.items():
         if re.search(rf"\b({names})\b", header) and not (time_format == "elapsed-d" and middle > 30_000):
             return time_format
     return None
+
+
+def is_step_format(time_format: str) -> bool:
+    """Return whether a time format gives the length of a step, as "elapsed-5min" does."""
+    return time_format not in _NUMERIC_FORMATS and _numeric_format(time_format) is not None
 
 
 def _numeric_format(time_format: str) -> tuple[float, int, bool] | None:

@@ -4,13 +4,15 @@ English and German come first in each list. The main words follow for Dutch, Dan
 Italian, Spanish, Polish, Czech, Russian and Chinese.
 """
 
+from itertools import product
+
 
 def _words(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
 FLOW = _words(
-    "flow flowrate durchfluss durchflus volumenstrom massenstrom vdot mdot q qv qm debiet debit caudal portata "
+    "flow flowrate flw durchfluss durchflus volumenstrom massenstrom vdot mdot q qv qm debiet debit caudal portata "
     "przeplyw flode virtaama prutok расход 流量"
 )
 SUPPLY = _words(
@@ -24,12 +26,15 @@ RETURN = _words(
 # These mean supply and return on a heat meter, and other things elsewhere: T_out is often the outdoor air.
 # Each family has its words for the supply, and those for the return.
 WEAK_FAMILIES = {
-    "inlet": (_words("inlet zulauf eintritt entering"), _words("outlet ablauf austritt leaving")),
+    "inlet": (_words("inlet zulauf eintritt"), _words("outlet ablauf austritt")),
+    "entering": (_words("entering"), _words("leaving")),
     "hot": (_words("hot warm"), _words("cold kalt")),
     "letter": (_words("tv ts"), _words("tr")),
     "in": (_words("in ein"), _words("out aus")),  # last, since "TR in °C" is a return
 }
-TEMPERATURE = _words("t temp temperature temperatur temperatura temperatuur teplota lampotila температура 温度")
+# These families say which way the water goes, and not whether it is a consumer's or a producer's.
+DIRECTION_FAMILIES = "inlet", "entering", "in"
+TEMPERATURE = _words("t tmp temp temperature temperatur temperatura temperatuur teplota lampotila температура 温度")
 VOLUME = _words("volume volumen vol volum volym menge")
 COUNTER = _words(
     "total totalizer totaliser totalizator tot counter zahler zaehler zahlerstand sum summe cumulative cum register"
@@ -66,7 +71,9 @@ OTHER_MEDIA |= _words("mains")
 MACHINES = _words("pump pumpe fan capacity rated installed nennleistung")  # such a power is not the heat
 DUTIES = {
     "heating": _words("hw hhw hws hwr hhws hhwr heating heizung"),
-    "cooling": _words("chw chws chwr chilled cooling kalte kaelte kuhlung kuehlung"),
+    "cooling": _words(
+        "chw chws chwr chilled cooling kalte kaelte kuhlung kuehlung chiller kaltemaschine kaeltemaschine"
+    ),
 }
 CIRCUITS = {
     "primary": _words("primary prim pri primar primaer net network netz district dh fw fernwarme fjernvarme"),
@@ -76,6 +83,7 @@ CIRCUITS = {
     "boiler": _words("boiler kessel"),
     "heat pump": _words("heatpump hp wp warmepumpe waermepumpe"),
     "source": _words("brine sole source ground"),
+    "condenser": _words("condenser"),
     "solar": _words("solar collector kollektor"),
 }
 # A flow that names no circuit is unlikely to belong to one of these.
@@ -88,6 +96,23 @@ FILLER = _words(
     "probe pipe line rohr meter heat warme waerme heating heizung hw hhw chw thermal of the de du fluid medium surface "
     "clamp on ultrasonic logger channel ch kanal pt ohm us imp imperial uk calibrated corrected 瞬时"
 )
+# Building automation joins a loop, a medium and a point into one word: PCHWST is the primary chilled water's supply.
+_LOOPS = {"": "", "p": "primary", "s": "secondary"}
+_MEDIA = {"chw": "chw", "hw": "hw", "hhw": "hhw", "lthw": "hw", "dhw": "dhw", "cw": "condenser", "cdw": "condenser"}
+_SIDES = {"s": "supply", "r": "return", "e": "entering", "l": "leaving"}
+_POINTS = {f"{letter}{end}": f"{side} temp" for letter, side in _SIDES.items() for end in ("t", "wt", "temp", "tmp")}
+_POINTS |= {"s": "supply", "r": "return", "t": "temp"} | dict.fromkeys(("f", "fr", "fwr", "flw"), "flow")
+ABBREVIATIONS = {
+    loop + medium + point: f"{_LOOPS[loop]} {_MEDIA[medium]} {_POINTS[point]}"
+    for loop, medium, point in product(_LOOPS, _MEDIA, _POINTS)
+    if medium + point != "cws"  # in Britain, the cold water service
+}
+# The side may also come first, as in LCHWT and EWT.
+ABBREVIATIONS |= {
+    f"{letter}{medium}t": f"{_SIDES[letter]} {_MEDIA[medium]} temp" for letter, medium in product("el", _MEDIA)
+}
+ABBREVIATIONS |= {f"{letter}wt": f"{side} temp" for letter, side in _SIDES.items()}
+ABBREVIATION_PIECES = rf"\b([ps]?(?:{'|'.join(_MEDIA)})) ({'|'.join(_POINTS)})\b"  # as in CHW-ST
 # A column with just such a name takes its meaning from its file's name.
 GENERIC_NAMES = _words("value state wert messwert val reading mean y data")
 KNOWN = frozenset().union(

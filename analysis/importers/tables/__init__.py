@@ -10,18 +10,27 @@ from .dates import DATE_ORDERS, ZONE_OFFSETS_H, parse_datetimes, possible_date_o
 from .formats import open_table
 from .header import MISSING_VALUE_WORDS, TIME_OF_DAY_PATTERN, is_value_cell
 from .input_files import InputFile, InputFiles, NoTableError, read_magic_bytes
-from .number_parser import NUMBER_WITH_UNIT_PATTERN, AmbiguousDecimalMark, NumberParser, common_unit_suffix
+from .number_parser import (
+    NUMBER_WITH_UNIT_PATTERN,
+    TWO_WAY_NUMBER_PATTERN,
+    AmbiguousDecimalMark,
+    NumberParser,
+    common_unit_suffix,
+)
+from .numbered_table import NumberedTable
 from .stated_units import UnitStatement, describe_stated_unit, find_stated_unit, parse_stated_unit
-from .table import DataTable, join_names, match_names, normalise_name
+from .table import FORMAT_OPTIONS, DataTable, join_names, match_names, normalise_name
 from .text_file import TextFile
 from .unit_parser import ScaledUnit, parse_unit
 from .worksheet import Worksheet
 
 __all__ = [
     "DATE_ORDERS",
+    "FORMAT_OPTIONS",
     "MISSING_VALUE_WORDS",
     "NUMBER_WITH_UNIT_PATTERN",
     "TIME_OF_DAY_PATTERN",
+    "TWO_WAY_NUMBER_PATTERN",
     "ZONE_OFFSETS_H",
     "AmbiguousDecimalMark",
     "DataTable",
@@ -29,6 +38,7 @@ __all__ = [
     "InputFiles",
     "NoTableError",
     "NumberParser",
+    "NumberedTable",
     "ScaledUnit",
     "TextFile",
     "UnitStatement",

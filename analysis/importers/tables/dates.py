@@ -11,7 +11,7 @@ import polars as pl
 
 DATE_ORDERS = ("ymd", "dmy", "mdy")
 _MONTH_NAME = r"[[:alpha:]ä]{3,9}"
-_DATE = rf"(?P<a>\d{{1,4}}|{_MONTH_NAME})(?P<mark>[./ -])\s*(?P<b>\d{{1,2}}|{_MONTH_NAME})[./, -]+(?P<c>\d{{1,4}})"
+_DATE = rf"(?P<a>\d{{1,4}}|{_MONTH_NAME})(?P<mark>[./ -])\s*(?P<b>\d{{1,2}}|{_MONTH_NAME})[./, -]+(?P<c>\d{{1,4}})\.?"
 WEEKDAY_PATTERN = r"(?:(?:mon?|tue?|wed?|thu?|fri?|sat?|sun?|di|mi|do|so|[a-z]{3,6}(?:day|tag)|mittwoch)\.?,? )?"
 _TIME_OF_DAY = r"(?P<hour>\d{1,2})[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d))?"
 # What may follow the seconds: a fraction, AM or PM, and a zone's name or offset.

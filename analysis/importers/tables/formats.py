@@ -24,6 +24,8 @@ _SEPARATOR_NAMES = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars",
 class _TextTable(DataTable):
     """A table in delimited text, which is read again from the file for each pass."""
 
+    usable_options = ("encoding",)
+
     def __init__(self, file: InputFile, decimal: str | None, encoding: str | None) -> None:
         self.path = file.path
         self.decimal_mark = decimal
@@ -67,6 +69,8 @@ class _WorkbookTable(DataTable):
 
     It is held in memory, with a point as the decimal mark.
     """
+
+    usable_options = ("sheet",)
 
     def __init__(self, file: InputFile, sheet: str | None, decimal: str | None) -> None:
         self.path = file.path
@@ -138,8 +142,9 @@ class _ParquetTable(DataTable):
     Durations become seconds; nested and binary columns are dropped.
     """
 
-    def __init__(self, file: InputFile) -> None:
+    def __init__(self, file: InputFile, decimal: str | None) -> None:
         self.path = file.path
+        self.decimal_mark = decimal
         self.description = "Parquet"
         seconds = pl.selectors.duration().dt.total_milliseconds() / 1000
         self._scan = (
@@ -175,7 +180,7 @@ def open_table(
     file = file if isinstance(file, InputFile) else InputFile.from_path(file)
     magic_bytes = read_magic_bytes(file.location)
     if magic_bytes.startswith(b"PAR1"):
-        return _ParquetTable(file)
+        return _ParquetTable(file, decimal)
     if magic_bytes.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return _WorkbookTable(file, sheet, decimal)
     return _TextTable(file, decimal, encoding)

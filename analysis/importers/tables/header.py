@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import accumulate
+from itertools import accumulate, groupby
 from statistics import median
 
 from ....common.numbers import parse_number
@@ -22,12 +22,13 @@ BLANK_SEPARATOR = " "  # stands for any run of blanks
 
 _NUMBER = r"[-+−]?(\d+([ \u00a0\u202f'’.,]\d{3})*([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?( ?[^\d\s;,|][^\s;,|]{0,4})?"
 # Only to tell data from header rows. dates.py, which reads the times, also knows rarer spellings.
-_DATE = WEEKDAY_PATTERN + r"(\d{1,4}|[^\W\d]{3,9})[./ -] ?(\d{1,2}|[^\W\d]{3,9})[./, -]+\d{2,4}"
+_DATE = WEEKDAY_PATTERN + r"(\d{1,4}|[^\W\d]{3,9})[./ -] ?(\d{1,2}|[^\W\d]{3,9})[./, -]+\d{2,4}\.?"
 TIME_OF_DAY_PATTERN = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[A-Z]{1,4})?( ?[+-]\d\d?(:?\d\d)?)?"
 _VALUE = re.compile(
     rf"{_NUMBER}|{_DATE}([T ,_-]+{TIME_OF_DAY_PATTERN})?|{TIME_OF_DAY_PATTERN}|\d{{8}}T\d{{6}}Z?", re.IGNORECASE
 )
 _MAX_CELL_LINES = 20
+_MIN_STAMP_DIGITS = 6
 _DIVISORS = r"divisors?|divider|teiler"
 _FACTORS = r"(scal\w*|skal\w*)? ?(fa[ck]tor\w*)?|multipli\w+|gain"
 # Words that may stand in a row of data without making it a header. Any cell that is no number counts as missing.
@@ -143,9 +144,61 @@ def find_layout(rows: list[Row], is_split_by_blanks: bool = False) -> TableLayou
     if not any(is_value_cell(cell) for row in rows for cell in row):
         return None
     finder = _LayoutFinder(rows, is_split_by_blanks)
-    if (header := finder.find_header()) is None:
-        return finder.layout_without_header()
-    return finder.layout_with_header(header, factor_row)
+    header = finder.find_header()
+    is_plain = is_split_by_blanks or (header is not None and finder.is_plain_header(header))
+    if not is_plain and (layout := _layout_beside_notes(rows, factor_row, is_header_found=header is not None)):
+        return layout
+    return finder.layout_without_header() if header is None else finder.layout_with_header(header, factor_row)
+
+
+def _layout_beside_notes(rows: list[Row], factor_row: Row, is_header_found: bool) -> TableLayout | None:
+    """Return the layout of a table whose header is hidden by notes beside it, or None if there is no such header.
+
+    The header is searched for in the table's main columns alone. The other columns keep their names.
+    """
+    main_columns = _main_value_columns(rows)
+    if len(main_columns) < 2:
+        return None
+    narrow_rows = [[cell if column in main_columns else "" for column, cell in enumerate(row)] for row in rows]
+    narrow_finder = _LayoutFinder(narrow_rows, is_split_by_blanks=False)
+    header = narrow_finder.find_header()
+    if header is None or sum(map(bool, narrow_rows[header])) < 0.75 * len(main_columns):
+        return None
+    data_start = narrow_finder.layout_with_header(header, factor_row).data_start
+    if is_header_found and not any(is_value_cell(cell) for row in rows[header:data_start] for cell in row):
+        return None
+    without_values = [
+        ["" if header <= index < data_start and is_value_cell(cell) else cell for cell in row]
+        for index, row in enumerate(rows)
+    ]
+    return _LayoutFinder(without_values, is_split_by_blanks=False).layout_with_header(header, factor_row)
+
+
+def column_blocks(rows: list[Row]) -> list[list[int]]:
+    """Return the runs of columns that stand between wholly empty ones. The run with the most cells comes first."""
+    cell_counts = Counter(column for row in rows for column, cell in enumerate(row) if cell)
+    runs = groupby(range(max(cell_counts, default=0) + 1), key=lambda column: column in cell_counts)
+    blocks = [list(columns) for is_filled, columns in runs if is_filled]
+    return sorted(blocks, key=lambda block: -sum(cell_counts[column] for column in block))
+
+
+def _main_value_columns(rows: list[Row]) -> set[int]:
+    """Return the columns of the largest block that have a value in most of the last rows."""
+    last_rows = [row for row in rows if any(map(is_value_cell, row))][-100:]
+    value_counts = Counter(column for row in last_rows for column, cell in enumerate(row) if is_value_cell(cell))
+    return {column for column in column_blocks(last_rows)[0] if 2 * value_counts[column] > len(last_rows)}
+
+
+def _stamp_shapes(row: Row) -> set[tuple[int, str]]:
+    """Return the column and the shape of each cell that may be a time in a rare spelling.
+
+    In a shape, "9" stands for a run of digits and "a" for a run of letters.
+    """
+    return {
+        (column, re.sub(r"\d+", "9", re.sub(r"[^\W\d]+", "a", " ".join(cell.split()))))
+        for column, cell in enumerate(row)
+        if _MIN_STAMP_DIGITS <= len(cell) < 60 and sum(map(str.isdecimal, cell)) >= _MIN_STAMP_DIGITS
+    }
 
 
 class _LayoutFinder:
@@ -157,6 +210,8 @@ class _LayoutFinder:
         self._data_rows = [index for index, count in enumerate(value_counts) if count > usual_count / 2]
         # An export's details may look like data, but have fewer values than these.
         self._full_rows = [index for index in self._data_rows if value_counts[index] >= 0.75 * usual_count]
+        self._usual_count = usual_count
+        self._stamp_shapes = {shape for index in self._data_rows[-3:] for shape in _stamp_shapes(rows[index])}
         self._rows = rows
         if is_split_by_blanks:
             last_data_row = rows[self._data_rows[-1]]
@@ -176,6 +231,10 @@ class _LayoutFinder:
         if name_counts.get(header + 1) == name_counts[header] and rows[header + 1] != rows[header]:
             return header + 1
         return header
+
+    def is_plain_header(self, header: int) -> bool:
+        """Return whether this row has a name for each value, and the data follows at once."""
+        return self._word_count(header) >= self._usual_count and header + 1 in self._data_rows
 
     def layout_without_header(self) -> TableLayout:
         width = Counter(len(self._rows[index]) for index in self._data_rows).most_common(1)[0][0]
@@ -205,12 +264,11 @@ class _LayoutFinder:
         )
 
     def _word_count(self, index: int) -> int:
-        """Count the words in a row. A row with any value counts as having none."""
-        return (
-            0
-            if self._value_counts[index]
-            else sum(cell.lower() not in MISSING_VALUE_WORDS for cell in self._rows[index] if cell)
-        )
+        """Count the words in a row. A row with any value, or with a time like the data's, counts as having none."""
+        row = self._rows[index]
+        if self._value_counts[index] or self._stamp_shapes & _stamp_shapes(row):
+            return 0
+        return sum(cell.lower() not in MISSING_VALUE_WORDS for cell in row if cell)
 
     def _header_candidates(self) -> list[int]:
         """Return the rows that could be the header.

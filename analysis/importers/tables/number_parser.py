@@ -11,6 +11,7 @@ from ....common.errors import InputError
 from .table import DataTable
 
 NUMBER_WITH_UNIT_PATTERN = r"^\s*([-+−]?[\d.,]+(?:[\s'’]\d{3}[\d.,]*)*(?:[eE][-+]?\d+)?)\s?([^\d\s.,:+'’-]\S*)?\s*$"
+TWO_WAY_NUMBER_PATTERN = r"^[-+]?\d+[.,]\d{3}$"  # its mark may be for decimals or for thousands
 _OTHER_MARK = {".": ",", ",": "."}
 _BLANKS = "[ '’]"  # these only ever separate thousands; NFKC has made every space a plain one
 
@@ -61,6 +62,7 @@ class NumberParser:
         self._table = table
         self._given_mark = table.decimal_mark
         self.decimal_marks: dict[int, str] = {}  # by column
+        self.unproven_columns: set[int] = set()  # nothing in the file shows whether their mark is for thousands
         self._suffixes: dict[int, str] = {}
         self._small_columns = set(small_columns)
 
@@ -96,7 +98,11 @@ class NumberParser:
             or _detect_mark(_clean(marked))
             or self._usual_mark
         )
-        ambiguous = first_cells.filter(first_cells.str.contains(r"^[-+]?\d+[.,]\d{3}$"))
+        ambiguous = first_cells.filter(first_cells.str.contains(TWO_WAY_NUMBER_PATTERN))
+        if mark is None:
+            mark = "." if self._table.separator in (",", "") else None  # as the format implies
+            if ambiguous.len() and (mark is None or "," in ambiguous[0]):
+                self.unproven_columns.add(column)
         if mark is None and ambiguous.len():
             place = f"{ambiguous[0]} in column {self._table.label(column)}"
             raise AmbiguousDecimalMark(self._table, f"{place} can be read with a decimal or a thousands mark")
@@ -105,13 +111,13 @@ class NumberParser:
 
     @cached_property
     def _usual_mark(self) -> str | None:
-        """The decimal mark that the other columns show, or else the one that the format implies."""
+        """The decimal mark that the other columns show, if any."""
         table = self._table
         for columns, is_small in ((range(len(table.labels)), False), (self._small_columns, True)):
             cells = pl.Series([row[column] for row in table.head for column in columns], dtype=pl.String)
             if mark := _detect_mark(_clean(cells), is_small):
                 return mark
-        return "." if table.separator in (",", "") else None
+        return None
 
 
 def normalise_decimal_marks(cells: pl.DataFrame, is_text: pl.DataFrame, decimal: str | None) -> pl.DataFrame | None:

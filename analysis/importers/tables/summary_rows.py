@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from .header import Row
+from .header import Row, column_blocks
 
 _MEANS = r"average|avg|mean|mittel(wert)?|durchschnitt|moyenne|gemiddelde?"
 _EXTREMES = r"(min|max)(im(um|al))?( ?(value|wert))?"
@@ -42,7 +42,11 @@ def find_summary_label_columns(head: list[Row], names: list[str]) -> list[Summar
     """
     label_columns: list[SummaryLabelColumn] = []
     is_leading = True  # this column and all to its left hold only labels, row numbers or nothing
+    main_block = next(iter(column_blocks(head)), [])
     for column, cells in enumerate(zip(*head, strict=True)):
+        # A "Total" beyond an empty column belongs to the number beside it, and not to the table's row.
+        if column not in main_block and any(cells) and _labels_its_neighbour(head, column):
+            continue
         other_cells = [cell for cell in cells if not re.match(_ANY_LABEL, cell)]
         is_leading = is_leading and all(re.fullmatch(r"\d{0,6}", cell) for cell in other_cells)
         if not other_cells:
@@ -64,6 +68,12 @@ def find_summary_label_columns(head: list[Row], names: list[str]) -> list[Summar
     return label_columns[:5]
 
 
+def _labels_its_neighbour(head: list[Row], column: int) -> bool:
+    """Return whether the next column has cells, but only in the few rows in which this one has some too."""
+    beside = [row[column] for row in head if any(row[column + 1 : column + 2])]
+    return 0 < len(beside) < len(head) / 2 and all(beside)
+
+
 def _starts_with_labels(cells: tuple[str, ...]) -> bool:
     """Return whether the cells begin with several labels that all differ."""
     words = list(takewhile(re.compile(_ANY_LABEL).match, cells))
@@ -78,6 +88,16 @@ def _has_repeated_times(head: list[Row]) -> bool:
     """Return whether rows share their times. Elapsed time looks like any number, so a row's first number stands in."""
     times = {tuple(filter(_is_time, row)) or next((cell for cell in row if cell[:1].isdigit()), "") for row in head}
     return 1.5 * len(times) < len(head)
+
+
+def mark_summary_names(names: list[str]) -> list[bool]:
+    """Return for each name of a person or a firm whether it labels a summary instead.
+
+    Delta is such a name, and so is Max unless there is a Min too.
+    """
+    has_minimum = any(re.match(_label_pattern("min"), name) for name in names)
+    may_be_name = _label_pattern("delta" if has_minimum else "delta|max")
+    return [bool(re.match(_ANY_LABEL, name)) and not re.match(may_be_name, name) for name in names]
 
 
 def is_summary_row(row: Row, label_columns: list[SummaryLabelColumn]) -> bool:

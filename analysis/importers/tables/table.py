@@ -15,6 +15,7 @@ from .summary_rows import SummaryLabelColumn, find_summary_label_columns, is_sum
 
 MAX_COLUMNS = 5000
 HEAD_ROWS = 400
+FORMAT_OPTIONS = {"sheet": "workbooks", "encoding": "text files"}  # the options that only these formats have
 
 
 class DataTable(ABC):
@@ -27,6 +28,8 @@ class DataTable(ABC):
     description = ""  # how it is being read, in words for the user
     encoding_note = ""  # which encoding was taken, if it was not given and is not UTF-8
     similar_sheets: Sequence[str] = ()  # a workbook's other sheets with as many columns
+    usable_options: Sequence[str] = ()  # those of FORMAT_OPTIONS that its format has
+    added_columns: Sequence[int] = ()  # those that are not in the file
     separator = ""
     decimal_mark: str | None = None  # the decimal mark, if it is known beforehand
     share_read = 0.0  # the progress of the current pass, from 0 to 1

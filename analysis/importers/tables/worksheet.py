@@ -2,6 +2,7 @@
 
 import math
 import re
+from itertools import compress
 from pathlib import Path
 
 import polars as pl
@@ -10,7 +11,8 @@ from ....common.errors import InputError
 from ....common.log import log
 from .formats import open_table
 from .number_parser import NumberParser
-from .table import normalise_name
+from .summary_rows import mark_summary_names
+from .table import FORMAT_OPTIONS, normalise_name
 
 MAX_ROWS = 20_000
 
@@ -23,6 +25,10 @@ class Worksheet:
     ) -> None:
         self.path = path
         self.table = open_table(path, sheet, decimal, encoding)
+        for option, value in (("sheet", sheet), ("encoding", encoding)):
+            if value and option not in self.table.usable_options:
+                cause = f"--{option} has no effect, since it is only for {FORMAT_OPTIONS[option]}"
+                raise InputError(f"{path}: {cause}; leave it out")
         if self.table.encoding_note:
             log.warning("%s: is not UTF-8; %s", path, self.table.encoding_note)
         # Columns whose values are known to be under a thousand, so that 9.451 shows the decimal mark.
@@ -43,6 +49,17 @@ class Worksheet:
         if self._cells["spill"].any():
             line = self._cells.filter("spill")["line"][0]
             raise self.line_error(line, "has more cells than the header; with decimal commas, part cells by semicolons")
+
+    def drop_summary_rows(self, name_column: int) -> None:
+        """Leave out the rows that this column of names labels as a total, a mean or the like, and warn of each."""
+        names = self.optional_texts(name_column)
+        is_summary = mark_summary_names(names)
+        for line, name in compress(zip(self.line_numbers, names, strict=True), is_summary):
+            log.warning(
+                '%s: line %d: "%s" is taken as a summary, and left out; if not, rename it', self.path, line, name
+            )
+        self._cells = self._cells.filter(~pl.Series(is_summary, dtype=pl.Boolean))
+        self.line_numbers = self._cells["line"].to_list()
 
     def line_error(self, line: int, cause: str) -> InputError:
         """Return the error to raise for a line of this file."""

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 from heatclamp.analysis.importers.logs import row_order
@@ -28,3 +30,9 @@ def pieces(request, monkeypatch):
         monkeypatch.setattr(text_file.TextFile.chunks, "__defaults__", (170,))
         monkeypatch.setattr(row_order, "_SAMPLES_PER_PART", 2)
         monkeypatch.setattr(row_order, "MIN_FRAME_ROWS", row_order.NEIGHBOUR_ROWS)
+
+
+@pytest.fixture
+def faults(monkeypatch):
+    """Works in the folder faults/, whose files hold invented values."""
+    monkeypatch.chdir(Path(__file__).with_name("faults"))

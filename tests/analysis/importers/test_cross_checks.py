@@ -27,11 +27,6 @@ from prerequisites import ROOT
 EXPECTED_HEAT = pytest.approx(HEAT_KWH, rel=2e-3)
 
 
-@pytest.fixture
-def faults(monkeypatch):
-    monkeypatch.chdir(Path(__file__).with_name("faults"))
-
-
 @pytest.mark.parametrize(
     ("line", "expected"),
     [
@@ -249,3 +244,25 @@ def test_a_register_with_a_break_still_serves_as_a_cross_check(replay, fault):
 def test_imperial_gallons_explain_only_a_flow_in_gallons(replay):
     result = replay(csv_text(PLAIN_COLUMNS | {"Power [kW]": lambda at: true_kw(at) * 0.27276}))  # 1 imp gpm in m³/h
     assert result["heat_kwh"] == EXPECTED_HEAT
+
+
+def register_log(unit, separator, quote=""):
+    """Return a log of whole numbers, beside a register in MWh with a decimal comma. Its header claims `unit`."""
+    step_mwh = float(power_kw(2.4, 75, 45)) / 60_000
+
+    def register(minute):
+        return f"{quote}{482.113 + step_mwh * minute:.3f}{quote}".replace(".", ",")
+
+    return csv_text({"flow [l/h]": 2400, "supply": 75, "return": 45, f"E [{unit}]": register}, separator=separator)
+
+
+@pytest.mark.parametrize("text", [register_log("MWh", ";"), register_log("kWh", ";"), register_log("MWh", ",", '"')])
+def test_a_register_that_reads_two_ways_does_not_blame_the_flow(replay, text):
+    result = replay(text)
+    assert result["heat_kwh"] == pytest.approx(2 * power_kw(2.4, 75, 45), rel=2e-5)
+    assert not any("E [" in warning for warning in result["warnings"])
+
+
+def test_a_register_with_thousands_among_decimal_commas_is_named_as_a_cause(replay):
+    text = register_log("kWh", ";").replace(";75;", ";75,0;").replace(";2400;", ";2,4;").replace("l/h", "m3/h")
+    assert "its 482,113 has a mark for thousands" in replay(text)

@@ -189,3 +189,15 @@ def test_k_in_the_title_and_a_unit_in_each_row(tmp_path):
     for other in (text.replace("l/h", "kg/h"), "participant,point,value [m3/h],U [K]\nA,1,2,1\nB,1,2,1\n"):
         with pytest.raises(InputError, match="give both in one unit"):
             run_compare(tmp_path, other)
+
+
+@pytest.mark.parametrize(
+    "row", ["Total,1,403.1,4.0", "Mittelwert,1,100.8,1.0", "Total,,403.1,", "Min,1,99.7,1\nMax,1,103,1"]
+)
+def test_a_summary_row_is_no_participant(tmp_path, caplog, row):
+    assert_the_outlier_case(run_compare(tmp_path, f"{OUTLIER}{row}\n"))
+    assert "line 6" in caplog.text
+
+
+def test_max_may_be_a_participant(tmp_path):
+    assert run_compare(tmp_path, OUTLIER.replace("D,", "Max,"))["verdict"] == "Max disagrees at 1"
