@@ -58,6 +58,8 @@ def check_meter(
     If the site file differs from the recorded settings, the source is opened again with the file's, and both count.
     """
     typed = request.typed_readings or _recorded_readings(recording, request)
+    if typed and not request.typed_readings and request.reference_unit:
+        raise InputError("--reference-unit: the recorded readings have their own unit", "leave it out")
     window = typed.window if typed else request.window
     plate = billing_meter(recording, site, request._replace(window=window))
     comparison = _Comparison(

@@ -228,6 +228,8 @@ def in_place(
     flags.add(reference=reference, reference_unit=reference_unit)
     flags.add(reference_volume=reference_volume, reference_volume_unit=reference_volume_unit)
     flags.add(supply_water=supply_water, return_water=return_water)
+    if not reference:
+        flags.refuse("reference_unit", "it is for the log's column that --reference names")
     with closing(flags.open(sources or [site.state_dir], site, point)) as recording:
         window = parse_window(period, start, end, recording.timezone)
         result = recordings.run_with_progress(

@@ -55,7 +55,8 @@ def compare(
     if report:
         check_document_path(report, *files)
     if len(files) > 1 or files[0].is_dir() or is_own_recording(files[0]):
-        entries, notes, inputs, scope = _entries_from_recordings(files, point, period, start, end)
+        options = LogOptions(decimal=decimal, sheet=sheet, encoding=encoding)
+        entries, notes, inputs, scope = _entries_from_recordings(files, options, point, period, start, end)
     elif point or period or start or end:
         raise InputError("--point, --period, --from and --to are for recordings; leave them out for a table")
     else:
@@ -76,13 +77,13 @@ def compare(
 
 
 def _entries_from_recordings(
-    files: list[Path], point: str | None, period: str | None, start: str | None, end: str | None
+    files: list[Path], options: LogOptions, point: str | None, period: str | None, start: str | None, end: str | None
 ) -> tuple[ComparisonEntries, list[str], list[tuple[str, str]], recordings.ResultScope]:
     """Return each kit's heat in the time that all have measured, with notes, the inputs' digests and the period."""
     if len({file.resolve() for file in files}) < len(files):
         raise InputError("a recording is named twice; name each once")
     with ExitStack() as stack, progress_bar("Comparing") as show_progress:
-        sources = [stack.enter_context(closing(open_recording(file, LogOptions()))) for file in files]
+        sources = [stack.enter_context(closing(open_recording(file, options))) for file in files]
         window = parse_window(period, start, end, sources[0].timezone)
         for recording in sources:
             recording.validate()

@@ -18,6 +18,7 @@ from ..common.errors import InputError
 from ..common.files import check_document_path, check_output_path
 from ..common.numbers import parse_number
 from ..config import Site, canonical_zone_name
+from ..config.billing_meter import energy_unit
 from ..models import Fluid
 from .common import echo_err
 from .flag_groups import FlagGroup, with_flag_groups
@@ -122,10 +123,18 @@ class LogFlags:
     mapping: Path | None = None
     save_mapping: Path | None = None
     default_zone: str | None = None
+    is_for_playback: bool = False  # the readings are passed on as they are, and no heat is computed from them
 
     def add(self, **more: Any) -> None:
         """Add further values, leaving out those that are None."""
         self.values |= {name: value for name, value in more.items() if value is not None}
+
+    def refuse(self, name: str, reason: str) -> None:
+        """Raise InputError if the flag for this field of LogOptions was given, since it would have no effect."""
+        if name in self.values:
+            from ..analysis.importers.logs import flag_for_field  # loads polars
+
+            raise InputError(f"{flag_for_field(name)} has no effect, since {reason}; leave it out")
 
     def open(
         self,
@@ -134,21 +143,26 @@ class LogFlags:
         point: str | None = None,
         report: Path | None = None,
         as_recorded: bool = False,
+        uses_outdoor: bool = False,
     ) -> Recording:
         """Open a recording with these flags, and save the mapping if that was asked for.
 
         On a terminal, it asks about what is in doubt. `report` is a file that the command will write, and is checked
         here so that it replaces no input. `as_recorded` keeps the settings of a recording of our own.
+        `uses_outdoor` says that the command has a use for the log's outdoor temperature.
         """
         from ..analysis.importers.logs import ForeignLog, read_mapping, write_mapping  # loads polars
         from ..analysis.sources import open_recording  # loads polars
         from .log_prompts import run_with_prompts  # loads polars
 
+        self._refuse_idle_flags(uses_outdoor)
         from_mapping = read_mapping(self.mapping) if self.mapping else {}
         recording = run_with_prompts(
             self.values, lambda: open_recording(paths, self._log_options(from_mapping), site, point, as_recorded)
         )
         try:
+            if isinstance(recording, ForeignLog) and not (recording.needs_ambient or self.is_for_playback):
+                self.refuse("ambient", "only a site file's point whose ambient_c is a channel uses it")
             inputs = [*paths, site and site.path, *(recording.input_paths if isinstance(recording, ForeignLog) else ())]
             if report:
                 check_document_path(report, *inputs, self.mapping)
@@ -164,6 +178,25 @@ class LogFlags:
         if "timezone" in self.values and not isinstance(recording, ForeignLog):
             recording.timezone = parse_zone(self.values["timezone"])
         return recording
+
+    def _refuse_idle_flags(self, uses_outdoor: bool) -> None:
+        """Raise InputError for a flag that can have no effect, whatever the source holds."""
+        for name, value in self.values.items():
+            texts = value if isinstance(value, list) else [value]
+            if any(isinstance(text, str) and not text.strip() for text in texts):
+                self.refuse(name, "it is empty")
+        if "reference_unit" in self.values and "reference" not in self.values:
+            try:
+                energy_unit(self.values["reference_unit"])
+            except ValueError:
+                raise InputError("--reference-unit: is no unit of energy; give one such as kWh, MWh or GJ") from None
+        if "reference_volume" not in self.values:
+            self.refuse("reference_volume_unit", "it is for the log's column that --reference-volume names")
+        if not (uses_outdoor or self.is_for_playback):
+            self.refuse("outdoor", "only the heat signature of `replay` without --weather uses it")
+        if self.is_for_playback:
+            for name in ("fluid", "flow_sensor_in"):
+                self.refuse(name, "the readings are played as they are")
 
     def _log_options(self, from_mapping: dict[str, Any]) -> "LogOptions":
         """Return the options for the importer. A flag overrides the mapping, and that overrides the default zone."""

@@ -75,7 +75,7 @@ def replay(
     site = recordings.load_optional_site(config)
     overrides = recordings.contract_overrides(capacity, target_delta_t, design_outdoor)
     weather = recordings.load_weather(weather_file, weather_column, weather_unit)
-    with closing(flags.open(sources, site, point, report)) as recording:
+    with closing(flags.open(sources, site, point, report, uses_outdoor=not weather)) as recording:
         document = report and recordings.prepare_document(report, recording, language, customer, weather)
         window = parse_window(period, start, end, recording.timezone)
         remarks = recording.select_site(window, sites) if report or sites else recording.multi_site_warnings(window)

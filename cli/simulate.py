@@ -96,6 +96,7 @@ def _playback_rig(site: Site, sources: list[Path], flags: LogFlags, speed: float
     rig = empty_rig(site)
     playbacks = []
     flags.default_zone = site.general.timezone
+    flags.is_for_playback = True
     for name, setup in site.points.items():
         recording = flags.open(sources, point=name)
         atexit.register(recording.close)
