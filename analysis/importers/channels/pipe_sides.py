@@ -12,6 +12,7 @@ from .roles import MAX_ROOM_AIR_C, median_celsius, values_celsius
 _OTHER_ROLE = {"supply": "return", "return": "supply"}
 _HEAT_PRODUCERS = frozenset({"boiler", "solar"})
 _MAX_CHILLED_SUPPLY_C = 15.0
+_MAX_COOLED_RETURN_C = 40.0  # a warmer outlet is as likely a heater's as a cooled machine's
 _MIN_DELTA_T_K = 0.2  # a smaller difference may be the sensors' own
 
 
@@ -48,7 +49,7 @@ def side_question(supply: Series, return_: Series, flow: Series | None) -> LogQu
     is_of_heater = file_meaning.circuits & {*_HEAT_PRODUCERS, "heat pump"} or supply.meaning.weak_family == "entering"
     if rise_k < -1 and is_chilled:
         return make_question(Doubt.PRODUCER_OR_CONSUMER, inlet=supply.name, outlet=return_.name, producer="chiller")
-    if rise_k > 1 and is_of_heater and return_c > MAX_ROOM_AIR_C:
+    if rise_k > 1 and return_c > (MAX_ROOM_AIR_C if is_of_heater else _MAX_COOLED_RETURN_C):
         return make_question(Doubt.PRODUCER_OR_CONSUMER, inlet=supply.name, outlet=return_.name, producer="heater")
     return None
 

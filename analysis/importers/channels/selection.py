@@ -268,8 +268,10 @@ def _require_temperatures(catalogue: SeriesCatalogue, all_series: list[Series], 
     has_any = has_any or any(guesses[role].series for role in ROLES[1:])
     if guesses["flow"].series and not has_any:
         listing = "; ".join(filter(None, [catalogue.describe_series(all_series), catalogue.encoding_note]))
+        meter = guesses["flow"].series.parts[0].meter
+        subject = f"meter {meter} has" if meter in catalogue.meters else "has"
         raise InputError(
-            f"{catalogue.files[0].table.path}: has no temperatures, so it gives no heat; "
+            f"{catalogue.files[0].table.path}: {subject} no temperatures, so it gives no heat; "
             f"if they are in a second file, give that too; {listing}"
         )
 

@@ -117,6 +117,8 @@ def file_warnings(catalogue: SeriesCatalogue, channels: Channels) -> Iterator[st
     """Yield the warnings about files and rows that are left out, and about elapsed times."""
     yield from catalogue.warnings
     yield from _unused_file_warnings(catalogue, channels)
+    for name in sorted({part.table.path.name for part in catalogue.parts_without_meter}):
+        yield f"{name} has rows that name no meter, and they are left out"
     parts = _all_parts(channels)
     for parser in {part.time_parser for part in parts if part.time_parser}:
         yield from parser.warnings

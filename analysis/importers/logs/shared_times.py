@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from ....config import HOUR_MS
+from ....models.spec import Ints
 
 _ROUNDING_SHARE = 1e-3  # values that differ by no more are the same reading
 _MIN_RUN_TIMES = 4  # fewer shared times in a row are strays
@@ -42,11 +43,16 @@ class SharedTimes:
             self._find_long_run(all_ms, shared)
         return is_conflict
 
-    def _find_long_run(self, all_ms: np.ndarray, shared: np.ndarray) -> None:
-        """Look for shared times that follow each other for longer than a clock is set back."""
-        breaks = np.flatnonzero(np.diff(shared) > 1)
+    def _find_long_run(self, all_ms: Ints, shared: Ints) -> None:
+        """Look for shared times that go on for longer than a clock is set back.
+
+        They follow each other directly, or at the steady interval of a meter that is read less often.
+        """
+        steps_ms = np.diff(all_ms[shared])
+        is_steady = (np.diff(steps_ms, prepend=0) == 0) & (steps_ms <= HOUR_MS)
+        breaks = np.flatnonzero((np.diff(shared) > 1) & ~is_steady)
         firsts, lasts = shared[np.append(0, breaks + 1)], shared[np.append(breaks, -1)]
-        lengths = lasts - firsts + 1
+        lengths = np.diff(breaks, prepend=-1, append=len(shared) - 1)
         self._has_long_run |= bool(((all_ms[lasts] - all_ms[firsts] > HOUR_MS) & (lengths >= _MIN_RUN_TIMES)).any())
 
     @property

@@ -183,9 +183,20 @@ class SeriesCatalogue:
             by_name.setdefault(normalise_name(part.stated.bare_name), {})[part.meter] = None
         return list({meter: None for meters in by_name.values() if len(meters) > 1 for meter in meters})
 
+    @cached_property
+    def parts_without_meter(self) -> set[SeriesPart]:
+        """The parts with readings that could be any meter's, since their cell in the meter column is empty."""
+        of_meters = {(part.table, part.label) for part in self.parts if part.meter in self.meters}
+        return {
+            part
+            for part in self.parts
+            if not part.meter and (part.table, part.label) in of_meters and np.isfinite(part.values).any()
+        }
+
     def series(self, meters: Sequence[str] = ()) -> list[Series]:
         """Return the series of these meters, and those that belong to no meter."""
         parts = [part for part in self.parts if part.meter in meters or part.meter not in self.meters]
+        parts = [part for part in parts if part not in self.parts_without_meter]
         parts = [part for part in parts if not part.row_filter or np.isfinite(part.values).any()]
         groups: dict[object, list[SeriesPart]] = {}
         for key, part in zip(_join_keys(parts), parts, strict=True):

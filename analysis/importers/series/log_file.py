@@ -25,7 +25,7 @@ from .options import LogOptions
 from .part import RowFilter, SeriesPart, key_text
 from .questions import LogQuestion, OpenQuestions
 from .time_columns import TimeColumns, find_time_columns, has_no_time, time_columns_for
-from .timestamps import TimestampParser, is_step_format
+from .timestamps import TimestampParser, is_numeric_format, is_step_format
 
 _MAX_KEYS = 5000  # meters or series in one file
 _MAX_PREVIEW_ROWS = 200_000  # of all the series of a file together
@@ -69,7 +69,7 @@ class LogFile:
         """
         options = self._options
         with_given_format = None
-        if options.time_format and not self._has_typed_times(time_columns):
+        if options.time_format and self._can_take_format(time_columns, options.time_format):
             try:
                 with_given_format = TimestampParser(
                     self.table, time_columns, options.time_format, zone, bool(options.timezone)
@@ -87,9 +87,15 @@ class LogFile:
                 return with_given_format
             raise
 
-    def _has_typed_times(self, time_columns: TimeColumns) -> bool:
-        """Return whether the file stores its times as such, as Parquet can, so that no format applies."""
-        return len(time_columns) == 1 and isinstance(self.table.first_rows(1)[str(time_columns[0])].dtype, pl.Datetime)
+    def _can_take_format(self, time_columns: TimeColumns, time_format: str) -> bool:
+        """Return whether a format can apply at all.
+
+        One for a number reads only one column, and the times that Parquet stores as such need none.
+        """
+        first_column, *others = time_columns
+        if others:
+            return not is_numeric_format(time_format)
+        return not isinstance(self.table.first_rows(1)[str(first_column)].dtype, pl.Datetime)
 
     def parts(self, row_count: int) -> list[SeriesPart]:
         """Return a part for each series in the file, with a preview of up to `row_count` rows."""

@@ -54,12 +54,14 @@ def _pieces_by_column(pattern: str, column_count: int) -> list[str]:
 
 
 def _digit_count(piece: str) -> int:
-    """Return the length of a piece of only digits that may begin with a zero, and 0 for any other piece."""
+    """Return the length of a piece that has only digits, and 0 for any other piece."""
     fields = re.findall("%.|.", piece)
-    is_number = all(field in _DIGIT_COUNTS for field in fields) and not piece.startswith("%Y")
+    is_number = all(field in _DIGIT_COUNTS for field in fields)
     return sum(_DIGIT_COUNTS[field] for field in fields) if is_number else 0
 
 
 def _with_leading_zeros(cells: pl.Series, digit_count: int) -> pl.Series:
     """Restore the zeros that a number has lost, and drop its ".0". A cell that is no whole number becomes null."""
-    return cells.str.extract(r"^(\d+)(?:[.,]0+)?$").str.zfill(digit_count)
+    if (cells.str.len_bytes() == digit_count).all() and cells.cast(pl.Int64, strict=False).count() == cells.count():
+        return cells  # as in most large logs, which need not wait for the pattern
+    return cells.str.extract(r"^(\d+)(?:[.,]00?)?$").str.zfill(digit_count)

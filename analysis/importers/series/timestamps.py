@@ -413,9 +413,14 @@ def _elapsed_format(header: str, middle: float) -> str | None:
     return None
 
 
+def is_numeric_format(time_format: str) -> bool:
+    """Return whether a time format is for a column of numbers, as "epoch" and "elapsed" are."""
+    return _numeric_format(time_format) is not None
+
+
 def is_step_format(time_format: str) -> bool:
     """Return whether a time format gives the length of a step, as "elapsed-5min" does."""
-    return time_format not in _NUMERIC_FORMATS and _numeric_format(time_format) is not None
+    return time_format not in _NUMERIC_FORMATS and is_numeric_format(time_format)
 
 
 def _numeric_format(time_format: str) -> tuple[float, int, bool] | None:

@@ -101,7 +101,7 @@ _LOOPS = {"": "", "p": "primary", "s": "secondary"}
 _MEDIA = {"chw": "chw", "hw": "hw", "hhw": "hhw", "lthw": "hw", "dhw": "dhw", "cw": "condenser", "cdw": "condenser"}
 _SIDES = {"s": "supply", "r": "return", "e": "entering", "l": "leaving"}
 _POINTS = {f"{letter}{end}": f"{side} temp" for letter, side in _SIDES.items() for end in ("t", "wt", "temp", "tmp")}
-_POINTS |= {"s": "supply", "r": "return", "t": "temp"} | dict.fromkeys(("f", "fr", "fwr", "flw"), "flow")
+_POINTS |= {"s": "supply", "r": "return", "t": "temp"} | dict.fromkeys(("fr", "fwr", "flw"), "flow")
 ABBREVIATIONS = {
     loop + medium + point: f"{_LOOPS[loop]} {_MEDIA[medium]} {_POINTS[point]}"
     for loop, medium, point in product(_LOOPS, _MEDIA, _POINTS)

@@ -70,6 +70,7 @@ def test_a_collector_that_stands_for_most_of_the_log(replay):
         ("Inlet", "Outlet", 12, 6, {}),
         ("Evaporator in", "Evaporator out", 12, 6, {"Power [kW]": 70.0}),
         ("EWT", "LWT", 30, 35, {}),
+        ("Inlet", "Outlet", 30, 45, {}),
     ],
 )
 def test_a_pair_that_may_be_either_is_asked_about(replay, inlet, outlet, inlet_c, outlet_c, more):
@@ -87,7 +88,7 @@ def test_the_names_of_building_automation(faults):
 
 @pytest.mark.parametrize(
     ("flow", "supply", "return_"),
-    [("HHWFWR", "HHWSWT", "HHWRWT"), ("HW-FLW", "HW-ST", "HW-RT"), ("PHWF", "PHWST", "PHWRT"), ("Flow", "SWT", "RWT")],
+    [("HHWFWR", "HHWSWT", "HHWRWT"), ("HW-FLW", "HW-ST", "HW-RT"), ("PHWFR", "PHWST", "PHWRT"), ("Flow", "SWT", "RWT")],
 )
 def test_more_abbreviations(replay, flow, supply, return_):
     text = csv_text({f"{flow} [m3/h]": flow_m3h, supply: supply_c, return_: return_c})

@@ -62,14 +62,25 @@ def test_series_that_are_named_with_their_meter_need_no_meter(replay):
     assert replay(text, flags)["heat_kwh"] == pytest.approx(37.49, rel=1e-3)
 
 
+def test_a_row_that_names_no_meter_is_given_to_none(replay):
+    result = replay(THREE_METERS.replace(",11,", ",,", 1), "--meter 12")
+    assert result["heat_kwh"] == pytest.approx(37.49, rel=1e-3)
+    assert "log.csv has rows that name no meter, and they are left out" in result["warnings"]
+
+
+def test_a_garbled_meter_is_named(replay):
+    assert "meter NaN has no temperatures" in replay(THREE_METERS.replace(",11,", ",NaN,", 1), "--meter all")
+
+
 def test_meters_that_no_column_names_are_refused(replay, pieces):
     rows = (line.split(",") for line in THREE_METERS.splitlines())
     text = "".join(",".join([*row[:2], *row[3:]]) + "\n" for row in rows)
     assert "different values (line 5, 8, " in replay(text)
 
 
-def test_a_second_meter_in_a_part_of_the_log_is_refused(replay):
-    other = csv_text(PLAIN_COLUMNS | {"flow [m3/h]": lambda minute: flow_m3h(minute + 30)}, MINUTES)
+@pytest.mark.parametrize("minutes", [MINUTES, range(0, 1440, 60)], ids=["for two hours", "once an hour"])
+def test_a_second_meter_in_a_part_of_the_log_is_refused(replay, minutes):
+    other = csv_text(PLAIN_COLUMNS | {"flow [m3/h]": lambda minute: 1.5 * flow_m3h(minute)}, minutes)
     text = csv_text(PLAIN_COLUMNS, range(0, 1440, 5)) + other.partition("\n")[2]
     assert "as two meters would" in replay(text)
 

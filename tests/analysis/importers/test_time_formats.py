@@ -40,7 +40,7 @@ def test_a_clock_runs_through_midnight_without_its_leading_zeros(replay, pieces,
 @pytest.mark.parametrize("pattern", ["%Y %j %H%M", "%Y,%j,%H%M"])
 def test_2400_ends_the_day(replay, pattern):
     def fields(minute):
-        return "2026,15,2400" if minute == 60 else format_minute(minute + TO_MIDNIGHT, "%Y,%-j,%-H%M")
+        return "2026.0,15.0,2400.0" if minute == 60 else format_minute(minute + TO_MIDNIGHT, "%Y,%-j,%-H%M")
 
     text = csv_text({"year,day,clock": fields} | PLAIN_COLUMNS, time=None)
     result = replay(text, f"--time year --time day --time clock --time-format '{pattern}'")

@@ -43,6 +43,11 @@ def test_a_flag_without_effect_on_parquet(replay, flags):
     assert f"{flags.split()[0]} has no effect, since " in replay(files, flags)
 
 
+def test_a_format_for_one_number_does_not_read_a_date_in_columns(replay):
+    columns = {"year,month,day,hour,minute": lambda minute: format_minute(minute, "%Y,%m,%d,%H,%M")} | PLAIN_COLUMNS
+    assert "--time-format has no effect" in replay(csv_text(columns, time=None), "--time-format elapsed-5min")
+
+
 def test_the_decimal_mark_of_text_in_parquet(replay):
     frame = pl.read_csv(LOG.encode()).with_columns(pl.lit("2,400").alias("flow [m3/h]"))
     assert replay(as_parquet(frame), "--decimal ,")["volume_m3"] == pytest.approx(4.8)
