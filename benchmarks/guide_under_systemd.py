@@ -7,12 +7,12 @@ import sys
 import tempfile
 from pathlib import Path
 
-from two_customers import visit_two_customers
 from under_systemd import SITE, require_booted_system, run  # it also puts the tests' helpers on the path
 
 from prerequisites import ROOT
 from servers import is_reachable, wait_for
 from setup_guide import plant_room
+from two_customers import visit_two_customers
 
 INSTALL = ROOT / "deploy/install.sh"
 

@@ -15,10 +15,11 @@ from ..common.errors import Failure, InputError
 from ..config import Site, Window, is_daemon_running
 from ..config.daemon_requests import end_standby, request_standby, standby_name
 from ..daemon.clock import Clock
-from ..storage.archives import FinishResult, finish_campaign
+from ..storage.archives import FinishResult, finish_campaign, was_finished
 from ..storage.ledger import Ledger, Summary
 from ..storage.store import NoStoreError, read_store
 from ..ui import Language
+from .interview import is_placeholder
 from .meter_readings import stored_readings
 
 ARCHIVE_FOLDER = "archives"  # in the state directory
@@ -40,6 +41,13 @@ def has_campaign(site: Site) -> bool:
     with suppress(NoStoreError), read_store(site.state_dir) as store:
         return bool(store.points())
     return False
+
+
+def awaits_campaign(site: Site) -> bool:
+    """Return whether the site file describes no present mounting: it is the installer's, or its campaign has ended."""
+    if has_campaign(site):
+        return False
+    return is_placeholder(site) or was_finished(site) or standby_name(site.state_dir) is not None
 
 
 def campaign_results(site: Site, window: Window) -> list[PointResult]:

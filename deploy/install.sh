@@ -56,7 +56,16 @@ if ! "$release/bin/heatclamp" status -c "$etc/site.toml" >/dev/null; then
     echo "install.sh: the new release cannot read the site file or the store; nothing was changed" >&2
     exit 1
 fi
-ask() { "$release/bin/python" -P -c "from heatclamp import config; from heatclamp.config import daemon_requests; from heatclamp.common import systemd; from heatclamp.storage import store; from heatclamp.commissioning.interview import is_placeholder; site = config.load_site('$etc/site.toml'); folder = site.state_dir; print($1, end='')"; }
+ask() {
+    "$release/bin/python" -P -c "
+from heatclamp import config
+from heatclamp.common import systemd
+from heatclamp.storage import store
+site = config.load_site('$etc/site.toml')
+folder = site.state_dir
+${2:-}
+print($1, end='')"
+}
 lack=$(ask "store.upgrade_space_shortage(folder) or ''")
 if [ -n "$lack" ]; then
     echo "install.sh: $lack, and run it again. Nothing was changed, and the running release goes on" >&2
@@ -92,10 +101,9 @@ if [ -n "$guide_address" ]; then
     mkdir -p "$guide_drop_ins"
     printf '[Service]\nEnvironment=GUIDE_LISTEN=%s\n' "$guide_address" >"$guide_drop_ins/listen.conf"
     [ ! -e "$drop_in" ] || cp "$drop_in" "$guide_drop_ins"
-    # The first site file names no real meter, so the daemon stands by until the guide has written one.
-    if ask "'yes' * is_placeholder(site)" | grep -q yes; then
-        ask "daemon_requests.request_standby(folder, site.general.name) or ''"
-    fi
+    # Between campaigns, the daemon stands by until the guide has written the next site file.
+    ask "''" "from heatclamp.commissioning.campaign_handover import awaits_campaign, request_standby
+if awaits_campaign(site): request_standby(folder, site.general.name)"
 elif $had_guide; then
     [ -n "$root" ] || systemctl disable --now --quiet heatclamp-guide
     rm -rf "$units/heatclamp-guide.service" "$guide_drop_ins" "$etc/guide_token" "$etc/guide_token.svg"

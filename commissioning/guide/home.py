@@ -1,24 +1,18 @@
 """The guide's first screen: what the box is doing, and the tasks that can begin from there."""
 
 from ...config import Site
-from ...config.daemon_requests import standby_name
 from ...storage.accounting import read_status
-from ...storage.archives import was_finished
 from ...storage.ledger import point_problems, read_summaries
-from ..campaign_handover import archived_files, has_campaign
-from ..interview import is_placeholder
+from ..campaign_handover import archived_files, awaits_campaign, has_campaign
 from .box import Box
 from .screen import Values
 from .visit import SCREENS, Task, Visit, now_ms
 
 
 def _possible_tasks(site: Site | None) -> list[Task]:
-    if site is None or is_placeholder(site):
+    if site is None or awaits_campaign(site):
         return ["start"]
-    if has_campaign(site):
-        return ["end", "change", "add", "start"]
-    is_between_campaigns = was_finished(site) or standby_name(site.state_dir) is not None
-    return ["start"] if is_between_campaigns else ["change", "add", "start"]
+    return ["end", "change", "add", "start"] if has_campaign(site) else ["change", "add", "start"]
 
 
 def home_view(box: Box) -> Values:

@@ -5,16 +5,16 @@ import itertools
 import subprocess
 
 import pytest
-from fitter import PHONE, Fitter
-from two_customers import check_documents, register_kwh, visit_two_customers
 
 from heatclamp.config import load_site
 from heatclamp.config.daemon_requests import request_standby
 
 from browser import open_page
+from fitter import PHONE, Fitter
 from servers import free_port, wait_for
 from setup_guide import plant_room, run_guide
 from sites import heatclamp, invoke, latest_block, run_in_background, stored_samples
+from two_customers import check_documents, register_kwh, visit_two_customers
 
 MARKUP = '<img src=x onerror=alert(1)> "Süd" & {{7*7}}'
 TOKEN = "a-token-that-is-long-enough"

@@ -6,11 +6,11 @@ import zipfile
 from datetime import datetime
 
 import pytest
-from fitter import PHONE, Fitter
 
 from heatclamp.models.rounding import format_with_u95
 
 from browser import document_text, open_page
+from fitter import PHONE, Fitter
 from sites import invoke_json
 
 
