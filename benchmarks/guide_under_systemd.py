@@ -42,20 +42,13 @@ def link_in(printed: str) -> str:
     return link
 
 
-if __name__ == "__main__":
-    require_booted_system()
-    Path("/dev/shm").mkdir(exist_ok=True)  # Chromium needs it
-    os.environ["HOME"] = folder = tempfile.mkdtemp()
+def take_kit_to_two_customers(folder: str) -> str:
     run(INSTALL)
     assert unit_property("heatclamp-guide", "LoadState") == "not-found"
     link = link_in(run(INSTALL, "--guide=127.0.0.1"))
     check_rights()
-    try:
-        with plant_room(Path(folder, "truth")) as room:
-            counts = visit_two_customers(link, room, folder, measures_contact=True)
-    except AssertionError:
-        print(run("journalctl", "-u", "heatclamp", "-u", "heatclamp-guide", "-n", 40), file=sys.stderr)
-        raise
+    with plant_room(Path(folder, "truth")) as room:
+        counts = visit_two_customers(link, room, folder, measures_contact=True)
     assert [unit_property(unit, "NRestarts") for unit in ("heatclamp", "heatclamp-guide")] == ["0", "0"]
     assert link.partition("=")[2] not in run("journalctl")
     assert link_in(run(INSTALL)) == link
@@ -63,4 +56,15 @@ if __name__ == "__main__":
     assert not is_reachable(link)
     run(INSTALL, "--no-guide")
     assert unit_property("heatclamp-guide", "ActiveState") == "inactive"
-    print("; ".join(f"{visit}: {taps} taps and {typed} fields" for visit, (taps, typed) in counts.items()))
+    return "; ".join(f"{visit}: {taps} taps and {typed} fields" for visit, (taps, typed) in counts.items())
+
+
+if __name__ == "__main__":
+    require_booted_system()
+    Path("/dev/shm").mkdir(exist_ok=True)  # Chromium needs it
+    os.environ["HOME"] = tempfile.mkdtemp()
+    try:
+        print(take_kit_to_two_customers(os.environ["HOME"]))
+    except Exception:
+        print(run("journalctl", "-u", "heatclamp", "-u", "heatclamp-guide", "-n", 40), file=sys.stderr)
+        raise

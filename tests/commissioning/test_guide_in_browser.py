@@ -102,7 +102,7 @@ def cut_link_around_each_step(page):
 
     page.route("**/api/next*", pass_or_cut)
     page.evaluate(
-        "{ const wait = setTimeout; window.setTimeout = (then, ms) => wait(then, ms == RETRY_MS ? 50 : ms); }"
+        "{ const wait = setTimeout; window.setTimeout = (then, ms) => wait(then, ms == RETRY_MS ? 50 : ms); null; }"
     )
 
 
@@ -174,6 +174,7 @@ def test_a_bad_day_in_german(tmp_path, room, kit):
 
         site = load_site(kit)
         assert len(list(tmp_path.glob("*.old"))) == 1
+        assert site.point(None).settings.pipe.diameter_tolerance_mm != 0.603  # that of the size he chose at first
         assert site.point(None).settings.supply_sensor.offset_k == pytest.approx(0.02 / 0.383, rel=0.05)
         fitter.tap("#next")
         fitter.tap_text("task end")
@@ -191,7 +192,6 @@ def test_a_bad_day_in_german(tmp_path, room, kit):
         stack.enter_context(permanent_guide(kit, port))
         fitter.expect("screen finished")
         files = fitter.download_all(tmp_path)
-        assert all("net::ERR_" in problem for problem in page.problems)
-        page.problems.clear()
+        page.problems[:] = [problem for problem in page.problems if "net::ERR_" not in problem]
     assert check_documents(files, rig, "Molkerei Süd")["samples"] >= sample_count
     assert len(list(archives.iterdir())) == 3

@@ -35,6 +35,8 @@ def iso(time_ms):
 def site(tmp_path):
     """A kit that has measured for ten hours up to now, with a reading of 1000 kWh at the start."""
     site = make_site(tmp_path, url="tcp://127.0.0.1:1", interval_s=60, point=STATED, more=CUSTOMER)
+    site.path.write_text(site.path.read_text().replace("ambient_c = 25", 'ambient_c = 25, mounting = "foil"'))
+    site = load_site(site.path)
     start_ms = 1000 * (int(time.time()) - 36_000)
     fill_store(site, 36_000, step_s=60, start_ms=start_ms, load="steady")
     invoke("reading", "1000.0", "kWh", "--at", iso(start_ms), "-c", site.path)
@@ -90,10 +92,10 @@ def test_leaving_shows_the_verdict_of_verify_and_keeps_the_archive(site):
         phone.act("next", **{"energy p1": "615.2"})
         assert "reading 2 is lower than reading 1" in phone.wait()
         phone.act("back")
-        phone.act("next", **{"energy p1": f"{1000 + 1.1 * 10 * KW:.1f}"})
+        phone.act("next", **{"energy p1": f"{1000 + 1.3 * 10 * KW:.1f}"})
         verdict = phone.wait()
         check = invoke_json("verify", "-c", site.path)
-        assert check["error_percent"] == pytest.approx(10, abs=0.3)
+        assert check["error_percent"] == pytest.approx(30, abs=0.3)
         assert "The meter is outside its limit" in verdict
         assert f"counted {check['error_percent']:.1f} % more" in verdict
         assert "leave the kit" not in verdict

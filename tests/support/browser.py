@@ -36,7 +36,7 @@ def open_page(url, width=1000, height=800, **options):
         page.goto(url)
         yield page
         browser.close()
-    assert problems == []
+    assert problems == [], problems
 
 
 def document_text(path):

@@ -94,7 +94,7 @@ class Fitter:
         self.next("narrow")
         return [
             float(text.replace(",", "."))
-            for text in re.findall(r"± (\S+) %", self.page.inner_text(f"#{kind} .sentence"))
+            for text in re.findall(r"±\s(\S+)\s%", self.page.inner_text(f"#{kind} .sentence"))
         ]
 
     def write(self, read_meter_kwh=None):

@@ -154,7 +154,8 @@ form.addEventListener("input", ({target}) => {
     ["outer_diameter_mm", "wall_mm", "diameter_tolerance_mm"].forEach((name, index) => noteAnswer(name, texts[index]));
   }
   // A diameter that is typed was measured, so the tolerance of a size from the table no longer holds.
-  if (target.name === "outer_diameter_mm" && byId("size").value) noteAnswer("diameter_tolerance_mm", "");
+  const isFromTable = size => size.value.split(" ")[2] === valueOf("diameter_tolerance_mm");
+  if (target.name === "outer_diameter_mm" && [...byId("size").options].some(isFromTable)) noteAnswer("diameter_tolerance_mm", "");
   if (["outer_diameter_mm", "wall_mm"].includes(target.name)) byId("size").value = "";
   if (target.name) noteAnswer(target.name);
 });
