@@ -27,7 +27,6 @@ lint: .venv/installed-dev
 
 # Neither runs in CI. ONLY picks parts by name, as in: make bench ONLY="csv help"
 bench: .venv/installed-dev
-	$(INSTALL) pandas
 	benchmarks/fetch-peers.sh
 	$(BIN)/python benchmarks/bench.py $(ONLY)
 

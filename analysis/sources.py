@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..common.errors import InputError
 from ..config import Site
-from ..storage.archives import is_store
+from ..storage.archives import is_store, with_archives_of_folders
 from ..storage.ledger import CustomerTerms, Ledger, SettingsBasis
 from .exports import RawExport, read_raw_header
 from .importers.logs import ForeignLog, LogOptions, flag_for_field, parse_store_offset_ms
@@ -17,6 +17,11 @@ _IMPOSSIBLE_VALUE_FLAGS = ("not_liquid", "fluid_range", "sensor_fault", "flow_ou
 def is_own_recording(path: Path) -> bool:
     """Return whether heatclamp wrote this path: a state directory, a backup, an archive or a raw export."""
     return is_store(path) or (not path.is_dir() and read_raw_header(path) is not None)
+
+
+def are_stores(paths: Sequence[Path]) -> bool:
+    """Return whether a ledger can open all these paths: state directories, backups, archives or folders of those."""
+    return all(map(is_store, with_archives_of_folders(paths)))
 
 
 def open_recording(

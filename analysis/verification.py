@@ -5,9 +5,10 @@ from contextlib import closing
 from typing import Literal, NamedTuple
 
 from ..common.errors import InputError
-from ..config import Site, Window
-from ..config.billing_meter import BillingMeter
-from ..storage.accounting import display_readings
+from ..config import Site, Window, parse_time_ms
+from ..config.billing_meter import BillingMeter, energy_unit
+from ..config.periods import has_time_of_day
+from ..storage.accounting import ShownValue, display_readings
 from ..storage.archives import is_archive
 from ..storage.ledger import PointSelection, SettingsBasis, SettingsChange, find_settings_change
 from ..ui import phrase
@@ -229,3 +230,25 @@ def _refuse_other_sites_settings(recording: Recording, outcome: ReplayOutcome, s
     if site and site.general.name != outcome.track.site and is_archive(recording.path):
         cause = f"it was recorded at {outcome.track.site}, and {site.path} has the settings of {site.general.name}"
         raise InputError(f"{recording.path}: {cause}; leave out -c")
+
+
+def parse_readings(texts: list[str], unit: str | None, zone: str) -> TypedReadings:
+    """Parse the values of --reading, each of which is TIME=VALUE."""
+    try:
+        unit = energy_unit(unit or "")
+    except ValueError:
+        raise InputError("--reading needs the register's unit; give --reference-unit kWh, MWh or GJ") from None
+    shown: dict[int, tuple[ShownValue, ShownValue | None]] = {}
+    for text in texts:
+        time_text, _, value_text = text.rpartition("=")
+        try:
+            energy = ShownValue.parse(value_text if time_text else "", unit)
+        except ValueError:
+            raise InputError(f"--reading: cannot read {text}; write it as '2026-01-15 08:00=1203.41'") from None
+        if not has_time_of_day(time_text):
+            remedy = f"add the time at which it was read, as in '{time_text.strip()} 08:00={value_text}'"
+            raise InputError(f"--reading: {time_text} has no time of day, and a day's heat hangs on that; {remedy}")
+        shown[parse_time_ms("--reading", time_text, zone)] = energy, None
+    if len(shown) < 2:
+        raise InputError("--reading: give two, at different times")
+    return TypedReadings.of(shown)

@@ -53,6 +53,20 @@ def bench_csv(folder: Path, _: Influxd) -> str:
     return "{:.1f}× as fast: ours {:.1f} s in {:.0f} MiB, pandas {:.1f} s".format(*medians(pair))
 
 
+def bench_read(folder: Path, _: Influxd) -> str:
+    code = "import sys; from heatclamp.analysis import read; print(read(sys.argv[1]).totals())"
+    short_log, log = write_log(folder / "1.csv", 1), write_log(folder / "10.csv", 10)
+
+    def pair(_: int) -> tuple[float, ...]:
+        replay_s, (read_s, mib, _) = (
+            time_process(HEATCLAMP, "replay", log)[0],
+            time_process(sys.executable, "-c", code, log),
+        )
+        return read_s / replay_s, mib, time_process(sys.executable, "-c", code, short_log)[1]
+
+    return "{:.2f} of replay's time, in {:.0f} MiB; a tenth of the rows takes {:.0f} MiB".format(*medians(pair))
+
+
 def bench_models(*_: object) -> str:
     second, installation = np.arange(5e6), Installation(pipe={"outer_diameter_mm": 51, "wall_mm": 2.3}, surface={})
     columns = 10 + 4 * np.sin(second / 9000), 88 + 5 * np.sin(second / 14_000), 55 + 3 * np.sin(second / 5000)
@@ -147,6 +161,7 @@ if __name__ == "__main__":
             "memory": polling.bench_memory,
             "models": bench_models,
             "csv": bench_csv,
+            "read": bench_read,
             "store": bench_store,
             "wear": storage.bench_wear,
             "size": storage.bench_size,

@@ -1,19 +1,19 @@
 """`heatclamp budget`: the uncertainty budget of a point's power, or of a budget file."""
 
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from ..analysis.log_flags import parse_fluid
+from ..analysis.power_budget import power_budget
 from ..common.errors import InputError
 from ..config import DAY_MS, load_site
 from ..models import Installation, Totals
 from ..models.assessment.contact_calibration import without_measured_contact
-from ..models.assessment.load_case import Assessment, energy_improvements, typical_load
+from ..models.assessment.load_case import Assessment, typical_load
 from ..models.assessment.monte_carlo import run_monte_carlo
-from ..models.assessment.premises import Premises, contact_advice, with_cautious_values
 from ..models.rounding import format_with_u95
 from ..models.screening.plausibility import MIN_DELTA_T_K
 from ..storage.accounting import Account, read_status
@@ -29,7 +29,7 @@ from .common import (
     make_table,
     print_json,
 )
-from .log_flags import FluidOption, parse_fluid
+from .log_flags import FluidOption
 from .parsers import number_option
 
 _IMPROVEMENTS_SHOWN = 6
@@ -83,7 +83,7 @@ def budget(
     is_published = config is None and mounting is None and installation.is_water
     case = Assessment(installation, flow_m3h, t_supply_c, t_supply_c - delta_t_k, is_published)
     try:
-        result = _as_dict(case, last_day)
+        result = dict(vars(power_budget(case, last_day)))
         if monte_carlo:
             spread = run_monte_carlo(case, trials, seed)
             difference = 100 * (spread.u95_kw / case.u95_kw - 1) if case.u95_kw else 0.0
@@ -159,49 +159,6 @@ def _starting_case(config: Path | None, point: str | None) -> tuple[str, Assessm
     flow_m3h, supply_c, _ = typical_load(setup.installation)
     title = f"Point {setup.name} has no sample under load, so the load is assumed (--delta-t and --flow set it)"
     return title, Assessment(setup.installation, flow_m3h, supply_c, supply_c - 5), last_day
-
-
-def _as_dict(case: Assessment, last_day: Totals) -> dict[str, Any]:
-    improvements = case.improvements() + energy_improvements(last_day)
-    return {
-        "value": case.power_kw,
-        "unit": "kW",
-        "u95": case.u95_kw,
-        "u95_percent": case.percent(case.u95_kw),
-        "flow_m3h": case.flow_m3h,
-        "t_supply_c": case.t_supply_c,
-        "t_return_c": case.t_return_c,
-        "terms": [
-            {"name": term.name, "u_percent": case.percent(u_kw), "share": share, "u": u_kw}
-            | {"distribution": term.size.distribution, "origin": term.size.origin, "basis": term.size.basis}
-            for term, u_kw, share in case.lines
-        ],
-        "improvements": [
-            improvement._asdict()
-            for improvement in sorted(
-                improvements, key=lambda improvement: improvement.u95_percent - improvement.before_percent
-            )
-        ],
-        **_premises_as_dict(case),
-        "warnings": list(contact_advice(case)),
-    }
-
-
-def _premises_as_dict(case: Assessment) -> dict[str, Any]:
-    """Return the premises that are not stated, each with the U that its cautious value alone gives, largest first."""
-    premises = Premises(case.installation)
-    entries: list[dict[str, Any]] = []
-    for premise in premises.unstated:
-        alone = replace(case, installation=with_cautious_values(case.installation, [premise]), is_published=False)
-        entry = {"key": premise.key, "taken_as": premise.published, "cautious": premise.cautious}
-        entries.append(entry | {"u95_percent": alone.percent(alone.u95_kw)})
-    load = case.flow_m3h, case.t_supply_c, case.t_return_c
-    caution = premises.caution(load, case.percent(case.u95_kw))
-    return {
-        "premises": sorted(entries, key=lambda entry: -(entry["u95_percent"] or 0)),
-        "assumed": [caution.text] if caution else [],
-        "cautious_u95_percent": caution and caution.u95_percent,
-    }
 
 
 def _print_budget(title: str, case: Assessment, result: dict[str, Any]) -> None:

@@ -7,28 +7,38 @@ from typing import Annotated, Literal
 
 import typer
 
-from ..analysis.exports import reference_table, replayed_samples_table, write_raw_export
-from ..analysis.recordings import StoreRecording, select_points
+from ..analysis.exports import reference_table, result_table, write_raw_export
+from ..analysis.importers.logs import ForeignLog
+from ..analysis.recordings import PointChoice, Recording, ReplayOutcome, StoreRecording, choose_points
+from ..analysis.sources import are_stores, require_samples
 from ..common.errors import InputError
 from ..common.files import check_output_path
-from ..config import Window, parse_window
+from ..config import Window
 from ..storage.ledger import PointSelection, SettingsBasis
-from ..ui import SPANS_BY_NAME, Batch, Table, TableFormat, periods_table, require_fits_workbook
+from ..ui import SPANS_BY_NAME, Batch, Table, TableFormat, require_fits_workbook
 from . import recordings, table_output
 from .common import JsonOption, OptionalSiteOption, PointOption, echo_err, print_json, progress_bar
+from .log_flags import LogFlags, with_log_flags
 
 _OTHER_FORMATS = (".xls", ".ods", ".gz", ".zip", ".json", ".pdf")
 
 
+@with_log_flags
 def export(
-    sources: recordings.StoresArgument = None,
+    sources: Annotated[
+        list[Path] | None,
+        typer.Argument(
+            metavar="[SOURCE...]",
+            help="Stores, archives or folders of them; or another logger's files. Default: the site's store.",
+        ),
+    ] = None,
     config: OptionalSiteOption = None,
     output: Annotated[
         Path | None,
         typer.Option("--output", "-o", metavar="FILE", help="CSV, or .xlsx or .parquet if so named. Default: stdout."),
     ] = None,
     what: Annotated[
-        Literal["samples", "hourly", "daily", "monthly", "raw", "reference"],
+        Literal["samples", "quarter-hourly", "hourly", "daily", "monthly", "raw", "reference"],
         typer.Option(case_sensitive=False, help="A raw export carries its settings, and replays anywhere."),
     ] = "samples",
     point: PointOption = None,
@@ -46,10 +56,13 @@ def export(
     columns: table_output.ColumnsOption = None,
     with_bucket: recordings.InfluxOption = False,
     sites: recordings.SitesOption = None,
-    offset: recordings.OffsetOption = None,
     as_json: JsonOption = False,
+    *,
+    flags: LogFlags,
 ) -> None:
-    """Write samples, the totals and figures of hours, days or months, or the raw readings, as a table.
+    """Write samples, a load profile, the totals and figures of hours, days or months, or the raw readings, as a table.
+
+    Another logger's files are computed as by `replay`.
 
     Example: heatclamp export -c site.toml --what daily --period 2026-01 --local-time --unit MWh -o january.xlsx
     """
@@ -60,32 +73,41 @@ def export(
     if with_bucket and what not in SPANS_BY_NAME:
         raise InputError("--influx is for --what hourly, daily or monthly; the others need a store")
 
-    source = recordings.open_as_recorded(sources, config, offset, sites, with_bucket)
-    with closing(source), progress_bar("Exporting") as show_progress:
-        ledger = source.ledger
+    choice, outcomes = PointChoice(point, period, start, end, sites), []
+    with (
+        closing(_open(sources, config, choice, with_bucket, flags)) as source,
+        progress_bar("Exporting") as show_progress,
+    ):
         if output:
-            check_output_path(output, *sources or (), ledger.site and ledger.site.path)
-        selections, window, warnings = _select(source, what, point, (period, start, end), sites)
+            check_output_path(output, *sources or (), config, flags.mapping, *_input_files(source))
+        if what in ("raw", "reference"):
+            if not isinstance(source, StoreRecording):
+                raise InputError(f"--what {what} is for a store or an archive; for {source.name}, give --what samples")
+            selections, window, warnings = choose_points(source, choice, joins_sites=False)
+            table = reference_table(source, [selection.point for selection in selections], window)
+        else:
+            table, selections, window, warnings = result_table(source, what, choice, outcomes)
         form = table_output.table_format(language, is_german, is_local_time, source.timezone, unit, decimals, columns)
-        if what == "raw":
+        if isinstance(source, StoreRecording) and what == "raw":
             _refuse_options_for_raw(source, form, output)
             count = write_raw_export(source, point, window, output, lambda: show_progress(source.progress))
         else:
-            table = _table(source, what, selections, window, output)
-            count = table_output.write_table(
-                _with_progress(table, lambda: show_progress(source.progress)), form, output
-            )
-        warnings += [str(event) for selection in selections for event in ledger.events(selection, window)]
-        changes = [change for selection in selections for change in ledger.settings_changes(selection, window)]
-        window = window.closed_by(*(ledger.recorded(selection, window) for selection in selections))
+            if isinstance(source, StoreRecording) and what == "samples" and output and output.suffix.lower() == ".xlsx":
+                # This refuses at once, and not after minutes of writing.
+                require_fits_workbook(sum(source.raw_sample_count(selection, window) for selection in selections))
+            count = table_output.write_table(_with_progress(table, source, outcomes, show_progress), form, output)
+        window, basis, remarks = _scope(source, selections, window, outcomes)
 
-    warnings += [*map(str, changes), *source.warnings, *ledger.warnings]
+    warnings += remarks
     if not count:
         warnings.append("there is nothing in that period")
-    scope = recordings.ResultScope(window, source.timezone, SettingsBasis(changes=changes))
+    scope = recordings.ResultScope(window, source.timezone, basis)
+    assumed = {"assumed": source.assumptions} if source.assumptions else {}
     if as_json:
-        print_json({"file": str(output), "rows": count, **scope.as_dict(), "warnings": warnings})
+        print_json({"file": str(output), "rows": count, **scope.as_dict(), **assumed, "warnings": warnings})
         return
+    for line in source.assumptions:
+        echo_err(f"Assumed: {line}")
     for warning in warnings:
         echo_err(f"Warning: {warning}")
     echo_err(str(scope))
@@ -93,56 +115,61 @@ def export(
         echo_err(f"Wrote {count} rows to {output}")
 
 
-def _select(
-    source: StoreRecording,
-    what: str,
-    point: str | None,
-    period_flags: tuple[str | None, str | None, str | None],
-    sites: list[str] | None,
-) -> tuple[list[PointSelection], Window, list[str]]:
-    """Return the points to export, the period, and remarks on any site that is left out.
-
-    Hours, days and months name their site, so they can be those of many. The other rows of several sources need one.
-    """
-    ledger = source.ledger
-    is_one_store = len(ledger.source_names) == len(ledger.stores) == 1
-    window, remarks = parse_window(*period_flags, source.timezone), []
-    if not (is_one_store or sites) and what in SPANS_BY_NAME:
-        zones = sorted(ledger.timezones())
-        if len({parse_window(*period_flags, zone) for zone in zones}) > 1:
-            raise InputError(
-                f"the sites are in the time zones {' and '.join(zones)}, where the period means different moments; "
-                "choose one with --site"
-            )
-        names = sorted(ledger.names(window))
-        if point and names:
-            select_points(source.name, sorted({name.point for name in names}), point)
-        return [PointSelection.of(name) for name in names if point in (None, name.point)], window, remarks
-    if sites or not is_one_store:
-        window, remarks = recordings.choose_period_and_site(source, period_flags, sites)
-    return [source.selection(name) for name in source.selected_points(point)], window, remarks
+def _open(
+    sources: list[Path] | None, config: Path | None, choice: PointChoice, with_bucket: bool, flags: LogFlags
+) -> Recording:
+    """Open stores as a ledger, and anything else as `replay` does."""
+    if sources and not are_stores(sources):
+        if with_bucket:
+            raise InputError("--influx cannot be joined with another logger's files; give one or the other")
+        site = recordings.load_optional_site(config)
+        recording = flags.open(sources, site, choice.point, as_recorded=True, uses_outdoor=True)
+        try:
+            recording.validate()  # rows that are written cannot be sorted any more
+        except BaseException:
+            recording.close()
+            raise
+        return recording
+    flags.refuse("timezone", "a store has its site's own")
+    flags.store_offset_ms(sources or [])  # it refuses the flags for logs
+    offset = flags.values.get("offset", [None])[0]
+    return recordings.open_as_recorded(sources, config, offset, choice.sites, with_bucket)
 
 
-def _table(
-    source: StoreRecording, what: str, selections: list[PointSelection], window: Window, output: Path | None
+def _input_files(source: Recording) -> list[Path | None]:
+    if isinstance(source, StoreRecording):
+        return [source.ledger.site and source.ledger.site.path]
+    return list(source.input_paths) if isinstance(source, ForeignLog) else []
+
+
+def _with_progress(
+    table: Table, source: Recording, outcomes: list[ReplayOutcome], show_progress: Callable[[float], None]
 ) -> Table:
-    points = [selection.point for selection in selections]
-    if what == "reference":
-        return reference_table(source, points, window)
-    if what != "samples":
-        return periods_table(source.ledger, selections, window, SPANS_BY_NAME[what])
-    if output and output.suffix.lower() == ".xlsx":  # to refuse at once, and not after minutes of writing
-        require_fits_workbook(sum(source.raw_sample_count(selection, window) for selection in selections))
-    return replayed_samples_table(source, points, window)
+    """Return the table so that reading it shows progress, and fails at its end if a log was misread."""
 
-
-def _with_progress(table: Table, on_progress: Callable[[], None]) -> Table:
     def batches() -> Iterator[Batch]:
         for batch in table.batches:
-            on_progress()
+            show_progress(source.progress)
             yield batch
+        if not isinstance(source, StoreRecording):
+            require_samples(source, outcomes)
 
     return table._replace(batches=batches())
+
+
+def _scope(
+    source: Recording, selections: list[PointSelection], window: Window, outcomes: list[ReplayOutcome]
+) -> tuple[Window, SettingsBasis, list[str]]:
+    """Return the period and the settings of what was written, and the warnings about it."""
+    if not isinstance(source, StoreRecording):
+        recorded = (Window(each.start_ms, each.end_ms) for each in outcomes if each.start_ms and each.end_ms)
+        warnings = [warning for outcome in outcomes for warning in outcome.warnings()]
+        return window.closed_by(*recorded), source.basis, source.warnings + warnings
+    ledger = source.ledger
+    events = [event for selection in selections for event in ledger.events(selection, window)]
+    changes = [change for selection in selections for change in ledger.settings_changes(selection, window)]
+    window = window.closed_by(*(ledger.recorded(selection, window) for selection in selections))
+    return window, SettingsBasis(changes=changes), [*map(str, events + changes), *source.warnings, *ledger.warnings]
 
 
 def _refuse_options_for_raw(source: StoreRecording, form: TableFormat, output: Path | None) -> None:

@@ -5,11 +5,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
+from ..analysis.log_flags import parse_zone
 from ..common.errors import InputError
 from ..config import Window, parse_window
 from ..storage.ledger import Ledger
 from . import recordings
-from .log_flags import parse_zone
 from .parsers import text_option
 
 ZoneOption = Annotated[

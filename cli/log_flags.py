@@ -1,31 +1,17 @@
-"""The flags that say how to read other loggers' files, and opening a recording with them.
+"""The flags that say how to read other loggers' files."""
 
-The importers load polars, which `simulate` and `budget` do not usually need. So they are imported only to open files.
-"""
-
-import codecs
-import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import typer
-from pydantic import ValidationError
 
+from ..analysis import log_flags
 from ..analysis.recordings import Recording
-from ..common.errors import InputError
-from ..common.files import check_document_path, check_output_path
-from ..common.numbers import parse_number
-from ..config import Site, canonical_zone_name
-from ..config.billing_meter import energy_unit
-from ..models import Fluid
 from .common import echo_err
 from .flag_groups import FlagGroup, with_flag_groups
 from .parsers import number_option, text_option
 
-if TYPE_CHECKING:
-    from ..analysis.importers.logs import LogOptions
 LOG_FLAGS_HEADING = "Options for other loggers' files"
 DecimalOption = Annotated[Literal[".", ","] | None, text_option("--decimal", "MARK", "A point or a comma.")]
 SheetOption = Annotated[str | None, text_option("--sheet", "NAME", "Of a workbook.")]
@@ -36,14 +22,10 @@ FluidOption = Annotated[
 
 
 def _parse_encoding(name: str | None) -> str | None:
-    """Return Python's name for a text encoding. UTF-8 becomes utf-8-sig, which also skips a byte order mark."""
     try:
-        b"time".decode(name or "utf-8", "replace")
-        return name and codecs.lookup(name).name.replace("utf-8", "utf-8-sig").replace("-sig-sig", "-sig")
-    except (LookupError, ValueError):
-        raise typer.BadParameter(
-            f"{name} is unknown; give one such as cp1250, cp1251, cp850, gbk or shift_jis"
-        ) from None
+        return name and log_flags.parse_encoding(name)
+    except LookupError as error:
+        raise typer.BadParameter(str(error)) from None
 
 
 EncodingOption = Annotated[
@@ -115,101 +97,16 @@ _FLAGS = {
 }
 
 
-@dataclass
-class LogFlags:
-    """The flags for logs that were given. `values` holds them as typed, by the fields of LogOptions."""
+class LogFlags(log_flags.LogFlags):
+    """The flags for logs on the command line, where a terminal can ask about what is in doubt."""
 
-    values: dict[str, Any] = field(default_factory=dict)
-    mapping: Path | None = None
-    save_mapping: Path | None = None
-    default_zone: str | None = None
-    is_for_playback: bool = False  # the readings are passed on as they are, and no heat is computed from them
-
-    def add(self, **more: Any) -> None:
-        """Add further values, leaving out those that are None."""
-        self.values |= {name: value for name, value in more.items() if value is not None}
-
-    def refuse(self, name: str, reason: str) -> None:
-        """Raise InputError if the flag for this field of LogOptions was given, since it would have no effect."""
-        if name in self.values:
-            from ..analysis.importers.logs import flag_for_field  # loads polars
-
-            raise InputError(f"{flag_for_field(name)} has no effect, since {reason}; leave it out")
-
-    def open(
-        self,
-        paths: Sequence[Path],
-        site: Site | None = None,
-        point: str | None = None,
-        report: Path | None = None,
-        as_recorded: bool = False,
-        uses_outdoor: bool = False,
-    ) -> Recording:
-        """Open a recording with these flags, and save the mapping if that was asked for.
-
-        On a terminal, it asks about what is in doubt. `report` is a file that the command will write, and is checked
-        here so that it replaces no input. `as_recorded` keeps the settings of a recording of our own.
-        `uses_outdoor` says that the command has a use for the log's outdoor temperature.
-        """
-        from ..analysis.importers.logs import ForeignLog, read_mapping, write_mapping  # loads polars
-        from ..analysis.sources import open_recording  # loads polars
+    def settle_questions(self, attempt: Callable[[], Recording]) -> Recording:
         from .log_prompts import run_with_prompts  # loads polars
 
-        self._refuse_idle_flags(uses_outdoor)
-        from_mapping = read_mapping(self.mapping) if self.mapping else {}
-        recording = run_with_prompts(
-            self.values, lambda: open_recording(paths, self._log_options(from_mapping), site, point, as_recorded)
-        )
-        try:
-            if isinstance(recording, ForeignLog) and not (recording.needs_ambient or self.is_for_playback):
-                self.refuse("ambient", "only a site file's point whose ambient_c is a channel uses it")
-            inputs = [*paths, site and site.path, *(recording.input_paths if isinstance(recording, ForeignLog) else ())]
-            if report:
-                check_document_path(report, *inputs, self.mapping)
-            if self.save_mapping:
-                if not isinstance(recording, ForeignLog):
-                    raise InputError("--save-mapping is for other loggers' files; leave it out")
-                check_output_path(self.save_mapping, *inputs)
-                write_mapping(self.save_mapping, recording, from_mapping | self.values)
-                echo_err(f"Wrote {self.save_mapping}")
-        except BaseException:
-            recording.close()
-            raise
-        if "timezone" in self.values and not isinstance(recording, ForeignLog):
-            recording.timezone = parse_zone(self.values["timezone"])
-        return recording
+        return run_with_prompts(self.values, attempt)
 
-    def _refuse_idle_flags(self, uses_outdoor: bool) -> None:
-        """Raise InputError for a flag that can have no effect, whatever the source holds."""
-        for name, value in self.values.items():
-            texts = value if isinstance(value, list) else [value]
-            if any(isinstance(text, str) and not text.strip() for text in texts):
-                self.refuse(name, "it is empty")
-        if "reference_unit" in self.values and "reference" not in self.values:
-            try:
-                energy_unit(self.values["reference_unit"])
-            except ValueError:
-                raise InputError("--reference-unit: is no unit of energy; give one such as kWh, MWh or GJ") from None
-        if "reference_volume" not in self.values:
-            self.refuse("reference_volume_unit", "it is for the log's column that --reference-volume names")
-        if not (uses_outdoor or self.is_for_playback):
-            self.refuse("outdoor", "only the heat signature of `replay` without --weather uses it")
-        if self.is_for_playback:
-            for name in ("fluid", "flow_sensor_in"):
-                self.refuse(name, "the readings are played as they are")
-
-    def _log_options(self, from_mapping: dict[str, Any]) -> "LogOptions":
-        """Return the options for the importer. A flag overrides the mapping, and that overrides the default zone."""
-        from ..analysis.importers.logs import LogOptions  # loads polars
-
-        options: dict[str, Any] = {"timezone": self.default_zone} if self.default_zone else {}
-        options |= from_mapping | self.values
-        parsers = {"timezone": parse_zone, "fluid": parse_fluid, "encoding": _parse_encoding}
-        try:
-            options |= {name: parse(options[name]) for name, parse in parsers.items() if name in options}
-        except typer.BadParameter as error:
-            raise InputError(f"{self.mapping}: encoding: {error}") from None
-        return LogOptions(**options, from_mapping=frozenset(from_mapping.keys() - self.values.keys()))
+    def on_mapping_saved(self) -> None:
+        echo_err(f"Wrote {self.save_mapping}")
 
 
 def _collect_log_flags(given: dict[str, Any]) -> LogFlags:
@@ -224,31 +121,3 @@ with_log_flags = with_flag_groups(FlagGroup(LOG_FLAGS_HEADING, _FLAGS), collect=
 def log_option(flag: str, metavar: str, help: str) -> Any:
     """Return an option of one command that is only for other loggers' files."""
     return typer.Option(flag, metavar=metavar, help=help, rich_help_panel=LOG_FLAGS_HEADING)
-
-
-def parse_zone(name: str) -> str:
-    """Return the canonical name of the time zone of --timezone, which may also be an offset such as UTC+1."""
-    if offset := re.fullmatch(r"(?i)\s*(?:utc|gmt)? ?([+-])0?(\d\d?)(?::?00)?\s*", name):
-        name = f"Etc/GMT{'-' if offset[1] == '+' else '+'}{offset[2]}"  # these names have the opposite sign
-    try:
-        return canonical_zone_name(name)
-    except ValueError as error:
-        raise InputError(f"--timezone: {error}") from None
-
-
-def parse_fluid(text: str) -> Fluid:
-    """Parse the value of --fluid: water, or a glycol with its share by mass or by volume."""
-    share_pattern = r"(\d{1,3}(?:[.,]\d{1,9})?) ?%?[ :_-]?(?:by )?(mass|vol(?:ume)?)?"
-    pattern = rf"water|(propylene|ethylene)(?:[ _-]?glycol)?[ :=,]+{share_pattern}"
-    if not (match := re.fullmatch(pattern, text.strip().lower())):
-        raise InputError(f"--fluid: cannot read {text}; write water, propylene_glycol:30mass or ethylene_glycol:35vol")
-    glycol, percent, basis = match.groups()
-    if not glycol:
-        return Fluid(kind="water")
-    if not basis:
-        raise InputError(f"--fluid: is that by mass or by volume? Write {percent}mass or {percent}vol")
-    share = {"mass_percent" if basis == "mass" else "volume_percent": parse_number(percent, may_have_thousands=False)}
-    try:
-        return Fluid.model_validate({"kind": f"{glycol}_glycol"} | share)
-    except ValidationError:
-        raise InputError(f"--fluid: {text} is outside the data; give 1 to 60 % by mass") from None

@@ -1,6 +1,5 @@
-"""The typer options for numbers, durations and text, and a check of a typed time."""
+"""The typer options for numbers, durations and text."""
 
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -30,8 +29,3 @@ def number_option(flag: str, metavar: str, help: str, low: float | None = None, 
 def text_option(flag: str, metavar: str, help: str) -> Any:
     """Return a typer option with the given flag, whose value needs no parser of ours."""
     return typer.Option(flag, metavar=metavar, help=help)
-
-
-def has_time_of_day(text: str) -> bool:
-    """Return whether a typed time has more than a date, or is "now"."""
-    return bool(re.search(r"(?i)\S[ T]+\d|^\s*(now|jetzt)\s*$", text))

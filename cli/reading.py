@@ -6,21 +6,16 @@ from typing import Annotated
 
 import typer
 
-from ..commissioning.meter_readings import (
-    parse_shown_value,
-    reading_warnings,
-    store_for_readings,
-    stored_readings,
-    usual_unit,
-)
+from ..commissioning.meter_readings import reading_warnings, store_for_readings, stored_readings, usual_unit
 from ..common.errors import InputError
 from ..config import Site, format_iso, load_site, parse_time_ms
 from ..config.billing_meter import energy_unit
+from ..config.periods import has_time_of_day
 from ..storage.accounting import DisplayReading, ShownValue, add_display_reading, withdraw_display_reading
 from ..storage.store import edit_store
 from . import recordings
 from .common import JsonOption, PointOption, SiteOption, echo, localize_times, make_console, make_table, print_json
-from .parsers import has_time_of_day, text_option
+from .parsers import text_option
 
 _CLOCK_SLACK_MS = 300_000  # by which a watch may be ahead of the box
 
@@ -75,14 +70,14 @@ def _parse_energy(text: str, default_unit: str | None) -> ShownValue:
     except ValueError as error:
         raise InputError(f"{unit} {error}") from None
     try:
-        return parse_shown_value(match[1], unit)
+        return ShownValue.parse(match[1], unit)
     except ValueError as error:
         raise InputError(str(error)) from None
 
 
 def _parse_volume(text: str | None) -> ShownValue | None:
     try:
-        return parse_shown_value(re.sub(r"m\^?[3³]\s*$", "", text), "m3") if text else None
+        return ShownValue.parse(re.sub(r"m\^?[3³]\s*$", "", text), "m3") if text else None
     except ValueError as error:
         raise InputError(f"--volume: {error}") from None
 

@@ -15,7 +15,8 @@ import typer
 from ..analysis.recordings import Recording, StoreRecording
 from ..common.errors import InputError
 from ..common.files import check_document_path
-from ..config import FOREVER_MS, PERIOD_EXAMPLES, CustomerSettings, Site, Window, load_site, parse_window, to_datetime
+from ..config import FOREVER_MS, PERIOD_EXAMPLES, CustomerSettings, Site, Window, load_site, to_datetime
+from ..models.operation.short_peaks import MAX_WINDOW_S, MIN_WINDOW_S
 from ..storage.ledger import Ledger, SettingsBasis
 from ..ui import basis_phrase
 from .common import default_site_path, echo, echo_err, localize_times, progress_bar
@@ -72,6 +73,10 @@ TargetDeltaTOption = Annotated[float | None, number_option("--target-delta-t", "
 DesignOutdoorOption = Annotated[
     float | None, number_option("--design-outdoor", "°C", "For the power that the heat signature gives there.", -60, 20)
 ]
+PeakWindowOption = Annotated[
+    float | None,
+    number_option("--peak-window", "S", "Also give the peak over this time, such as 10s.", MIN_WINDOW_S, MAX_WINDOW_S),
+]
 LanguageOption = Annotated[Literal["en", "de"], typer.Option("--lang", case_sensitive=False, help="Of the document.")]
 
 
@@ -112,20 +117,6 @@ def open_as_recorded(
     if sites:
         recording.timezone = min(recording.ledger.timezones(sites))
     return recording
-
-
-def choose_period_and_site(
-    recording: Recording, period_flags: tuple[str | None, str | None, str | None], sites: list[str] | None
-) -> tuple[Window, list[str]]:
-    """Select the site that --period, --from and --to are about, and return their window in that site's time zone.
-
-    The remarks name what is left out.
-    """
-    window = parse_window(*period_flags, recording.timezone)
-    remarks = recording.select_site(window, sites)
-    if isinstance(recording, StoreRecording) and not recording.basis.is_recomputed:
-        recording.timezone = min(recording.ledger.timezones(recording.chosen_sites))
-    return parse_window(*period_flags, recording.timezone), remarks
 
 
 def parse_offset_ms(offset: str | None, path: Path) -> int:

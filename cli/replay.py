@@ -7,13 +7,14 @@ from typing import Annotated, Any
 
 import typer
 
-from ..analysis.recordings import PeriodTotals, Recording, Track
+from ..analysis.recordings import PeakObserver, PeriodTotals, Recording, Track
 from ..analysis.recordings import replay as replay_track
 from ..analysis.reports import (
     ReportObserver,
     ReportSection,
     clock_notes,
     section_from_replay,
+    short_peak_sentence,
     signature_sentences,
     write_report,
 )
@@ -62,6 +63,7 @@ def replay(
     weather_file: recordings.WeatherOption = None,
     weather_column: recordings.WeatherColumnOption = None,
     weather_unit: recordings.WeatherUnitOption = None,
+    peak_window_s: recordings.PeakWindowOption = None,
     *,
     flags: LogFlags,
 ) -> None:
@@ -89,13 +91,16 @@ def replay(
                 days = PeriodTotals(track, "day")
                 report_observer = ReportObserver()
                 revision_writer = make_writer and make_writer(track)
-                observers = [observer for observer in (days, report and report_observer, revision_writer) if observer]
+                peaks = PeakObserver(peak_window_s)
+                optional = report and report_observer, (report or peak_window_s) and peaks, revision_writer
+                observers = [days, *filter(None, optional)]
                 outcome = replay_track(track, observers, on_progress)
                 if revision_writer:
                     revision_writer.finish()
                 recording.finish_track()
                 assumed[track.name] = recording.assumptions
                 section = section_from_replay(recording, outcome, window, days, report_observer, overrides, now_ms)
+                section.take_peak(peaks)
                 if weather:
                     section.apply_weather(weather)
                 sections.append(section)
@@ -142,9 +147,11 @@ def _revision_writer_factory(
 
 
 def _signature_sentences(section: ReportSection) -> Sequence[str]:
-    """Return the sentences on the heat signature, and on the connection's size if a design peak is known."""
-    has_peak = section.signature and section.signature.design_peak_kw is not None
-    return signature_sentences(section.signature) + (section.sizing.sentences if has_peak else [])
+    """Return the sentences on the heat signature, on any design peak, and on any short peak."""
+    sentences = signature_sentences(section.signature)
+    if section.signature and section.signature.design_peak_kw is not None:
+        return sentences + section.sizing.sentences
+    return [*sentences, short_peak_sentence(section.short_peak)] if section.short_peak else sentences
 
 
 def _as_dict(section: ReportSection, assumed: dict[str, list[str]], remarks: list[str]) -> dict[str, Any]:

@@ -7,16 +7,18 @@ from typing import Annotated
 
 import typer
 
-from ..analysis.recordings import Recording
+from ..analysis.recordings import PointChoice, Recording, choose_period_and_site
 from ..analysis.reports import (
     ReportSection,
     clock_notes,
     section_from_ledger,
+    short_peak_sentence,
     signature_sentences,
     sort_sections,
     write_report,
 )
 from ..analysis.sources import require_samples
+from ..common.errors import InputError
 from ..common.files import check_document_path
 from ..config import Window
 from ..ui import balances_as_dict, coverage_phrase, figure_texts, format_main_energy, state_text
@@ -51,22 +53,27 @@ def report(
     weather_file: recordings.WeatherOption = None,
     weather_column: recordings.WeatherColumnOption = None,
     weather_unit: recordings.WeatherUnitOption = None,
+    peak_window_s: recordings.PeakWindowOption = None,
 ) -> None:
     """Write a report of what was recorded. It opens with how large a connection the station needs.
 
     Example: heatclamp report -c site.toml --period 2026-01 -o january.pdf
     """
+    if peak_window_s and totals_only:
+        raise InputError("--peak-window needs every sample; leave out --totals-only")
     overrides = recordings.contract_overrides(capacity, target_delta_t, design_outdoor)
     check_document_path(output, config, weather_file)
     weather = recordings.load_weather(weather_file, weather_column, weather_unit)
     recording = recordings.open_as_recorded(sources, config, offset, sites)
     with closing(recording):
         document = recordings.prepare_document(output, recording, language, customer, weather)
-        window, remarks = recordings.choose_period_and_site(recording, (period, start, end), sites)
+        window, remarks = choose_period_and_site(recording, PointChoice(point, period, start, end, sites))
 
         def read_sections(on_progress: Callable[[], None]) -> list[ReportSection]:
             return [
-                section_from_ledger(recording, name, window, overrides, None if totals_only else on_progress)
+                section_from_ledger(
+                    recording, name, window, overrides, None if totals_only else on_progress, peak_window_s
+                )
                 for name in recording.selected_points(point)
             ]
 
@@ -110,6 +117,9 @@ def _print_overview(sections: list[ReportSection]) -> None:
         cells = (texts.get(name, "–")[0] for name in ("t_return_mean_c", "delta_t_mean_k", "peak_60min"))
         rows.add_row(section.outcome.track.name, state_text(section.problems), heat, *cells)
     make_console().print(rows)
+    for section in sections:
+        if section.short_peak:
+            echo(f"{section.outcome.track.name}: {short_peak_sentence(section.short_peak)}")
     if any(section.outcome.caution() for section in sections):
         echo("The report says what each ± takes for granted.")
 

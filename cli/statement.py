@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 import typer
 
+from ..analysis.recordings import PointChoice, choose_period_and_site
 from ..analysis.reports import build_statement, clock_notes, write_statement
 from ..common.errors import InputError
 from ..common.files import check_document_path
@@ -44,7 +45,7 @@ def statement(
     recording = recordings.open_as_recorded(sources, config, offset, sites)
     with closing(recording):
         document = recordings.prepare_document(output, recording, language, customer)
-        window, warnings = recordings.choose_period_and_site(recording, (period, start, end), sites)
+        window, warnings = choose_period_and_site(recording, PointChoice(point, period, start, end, sites))
         name = recording.selected_points(recording.require_single_point(point))[0]
         result = build_statement(recording, name, window, recordings.contract_overrides(capacity, target_delta_t, None))
         outcome = result.section.outcome

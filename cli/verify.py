@@ -10,14 +10,11 @@ import typer
 
 from ..analysis import reports
 from ..analysis.recordings import Recording, ReplayOutcome
-from ..analysis.reports import MeterCheckResult, MeterDisplay, TypedReadings, format_measured_energy, verdict_sentences
-from ..analysis.verification import MeterCheckRequest, billing_meter, check_meter
-from ..commissioning.meter_readings import parse_shown_value
+from ..analysis.reports import MeterCheckResult, MeterDisplay, format_measured_energy, verdict_sentences
+from ..analysis.verification import MeterCheckRequest, billing_meter, check_meter, parse_readings
 from ..common.errors import InputError
 from ..common.files import check_document_path
-from ..config import Window, parse_time_ms, parse_window, to_epoch_ms
-from ..config.billing_meter import energy_unit
-from ..storage.accounting import ShownValue
+from ..config import Window, parse_window, to_epoch_ms
 from . import recordings
 from .common import (
     JsonOption,
@@ -31,7 +28,7 @@ from .common import (
     print_json,
 )
 from .log_flags import LogFlags, log_option, with_log_flags
-from .parsers import has_time_of_day, number_option
+from .parsers import number_option
 
 
 @with_log_flags
@@ -123,7 +120,7 @@ def verify(
         )
         if reading:
             unit = reference_unit or billing_meter(recording, site, request).display_unit
-            request = request._replace(typed_readings=_parse_readings(reading, unit, recording.timezone))
+            request = request._replace(typed_readings=parse_readings(reading, unit, recording.timezone))
         with recordings.reading_progress(recording) as show_progress:
             done = check_meter(recording, request, site, lambda: flags.open(paths, site, point), show_progress)
         check, outcome, _, display, basis, window = done
@@ -134,28 +131,6 @@ def verify(
     _print_result(recording, outcome, check, display, scope, remarks, as_json)
     if report and not as_json:
         echo(f"Wrote {report}")
-
-
-def _parse_readings(texts: list[str], unit: str | None, zone: str) -> TypedReadings:
-    """Parse the values of --reading, each of which is TIME=VALUE."""
-    try:
-        unit = energy_unit(unit or "")
-    except ValueError:
-        raise InputError("--reading needs the register's unit; give --reference-unit kWh, MWh or GJ") from None
-    shown: dict[int, tuple[ShownValue, ShownValue | None]] = {}
-    for text in texts:
-        time_text, _, value_text = text.rpartition("=")
-        try:
-            energy = parse_shown_value(value_text if time_text else "", unit)
-        except ValueError:
-            raise InputError(f"--reading: cannot read {text}; write it as '2026-01-15 08:00=1203.41'") from None
-        if not has_time_of_day(time_text):
-            remedy = f"add the time at which it was read, as in '{time_text.strip()} 08:00={value_text}'"
-            raise InputError(f"--reading: {time_text} has no time of day, and a day's heat hangs on that; {remedy}")
-        shown[parse_time_ms("--reading", time_text, zone)] = energy, None
-    if len(shown) < 2:
-        raise InputError("--reading: give two, at different times")
-    return TypedReadings.of(shown)
 
 
 def _print_result(

@@ -1,7 +1,6 @@
 """Recording a reading of the billing meter's display on site, whether or not the daemon has started yet."""
 
 import os
-import re
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from itertools import pairwise
@@ -10,22 +9,11 @@ from ..common.alarms import Alarms
 from ..common.disk import watch_disk
 from ..common.errors import InputError
 from ..config import Site, lock_state_dir
-from ..storage.accounting import DisplayReading, ShownValue, display_readings
+from ..storage.accounting import DisplayReading, display_readings
 from ..storage.archives import was_finished
 from ..storage.recovery import StoreConnections
 from ..storage.store import STORE_FILE, NoStoreError, Store, edit_store, read_store
 from ..ui import Phrase, phrase
-
-# A comma before exactly three digits is refused, since it could also separate thousands.
-_SHOWN_NUMBER = r"\s*([0-9]{1,15})(?:(?:\.|,(?![0-9]{3}\s*$))([0-9]{1,9}))?\s*"
-
-
-def parse_shown_value(text: str, unit: str) -> ShownValue:
-    """Read a register as typed from a display, whose digits tell its step. Raise ValueError with the remedy."""
-    if not (match := re.fullmatch(_SHOWN_NUMBER, text)):
-        raise ValueError(f"cannot read {text}; write all its digits with a decimal point, as in 1203.41")
-    whole, fraction = match.groups("")
-    return ShownValue(float(f"{whole}.{fraction or 0}"), len(fraction), unit)
 
 
 @contextmanager

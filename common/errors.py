@@ -11,7 +11,14 @@ class _ErrorWithRemedy(Exception):
 
 
 class InputError(_ErrorWithRemedy):
-    """The user's input is wrong, so the command exits with 2. The message says where, why, and what to do."""
+    """The user's input is wrong, so the command exits with 2. The message says where, why, and what to do.
+
+    Examples
+    --------
+    >>> error = InputError("log.csv: has no rows", "export it again")
+    >>> str(error), error.remedy
+    ('log.csv: has no rows; export it again', 'export it again')
+    """
 
 
 class Failure(_ErrorWithRemedy):

@@ -7,7 +7,7 @@ from typing import Literal
 
 Span = Literal["hour", "day"]  # the periods that are closed and stored
 AnySpan = Literal["hour", "day", "month"]  # those that the rows of a table may be
-CalendarSpan = Literal["hour", "day", "week", "month", "year"]
+CalendarSpan = Literal["quarter-hour", "hour", "day", "week", "month", "year"]
 HOUR_MS = 3_600_000
 DAY_MS = 24 * HOUR_MS
 MAX_DAY_MS = 25 * HOUR_MS
@@ -36,13 +36,14 @@ def utc_offset_ms(time_ms: int, zone: tzinfo) -> int:
 
 @lru_cache(maxsize=2048, typed=True)  # each commit asks again for the hour of every open block
 def period_bounds(time_ms: int, span: CalendarSpan, zone: tzinfo) -> tuple[int, int]:
-    """Return the start and end of the hour, day, week, month or year that holds this time.
+    """Return the start and end of the quarter of an hour, hour, day, week, month or year that holds this time.
 
     A day may have 23 or 25 hours, and a week begins on Monday.
     """
-    if span == "hour":
-        start_ms = time_ms - (time_ms + utc_offset_ms(time_ms, zone)) % HOUR_MS
-        return start_ms, start_ms + HOUR_MS
+    if span in ("quarter-hour", "hour"):
+        length_ms = HOUR_MS if span == "hour" else HOUR_MS // 4
+        start_ms = time_ms - (time_ms + utc_offset_ms(time_ms, zone)) % length_ms
+        return start_ms, start_ms + length_ms
     first_day = to_datetime(time_ms, zone).date()
     if span == "year":
         first_day = first_day.replace(month=1, day=1)
@@ -59,7 +60,7 @@ def period_bounds(time_ms: int, span: CalendarSpan, zone: tzinfo) -> tuple[int, 
     return start_ms, end_ms
 
 
-def iter_period_ends(after_ms: int, span: AnySpan, zone: tzinfo) -> Iterator[int]:
+def iter_period_ends(after_ms: int, span: CalendarSpan, zone: tzinfo) -> Iterator[int]:
     """Yield the end of every period from this time on, without end."""
     while True:
         # The maximum keeps it moving where a zone's clocks go back across midnight.

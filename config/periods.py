@@ -125,6 +125,11 @@ def parse_time_ms(flag: str, text: str, timezone: str, now: datetime | None = No
     return to_epoch_ms(parsed)
 
 
+def has_time_of_day(text: str) -> bool:
+    """Return whether a typed time has more than a date, or is "now"."""
+    return bool(re.search(r"(?i)\S[ T]+\d|^\s*(now|jetzt)\s*$", text))
+
+
 def parse_time(text: str, now: datetime) -> datetime:
     """Parse a time in ISO or German form, or a word such as now or yesterday. Raise ValueError if it is none.
 

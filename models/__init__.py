@@ -20,8 +20,9 @@ from .instruments.surface import Surface
 from .integration.totals import Totals
 from .materials.fluid import Fluid
 from .materials.pipe import Pipe
-from .meter import Meter, Results, State, heat
+from .meter import Meter, Results, State
 from .samples import Samples
+from .series import HeatWarning, heat
 from .stated_terms import Budget, Stated
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "Checks",
     "FlowMeter",
     "Fluid",
+    "HeatWarning",
     "InPlace",
     "Installation",
     "Meter",

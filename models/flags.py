@@ -147,7 +147,14 @@ VOIDING_BITS = sum(FLAG_BITS[name] for name in VOIDING_FLAGS)
 
 @lru_cache(maxsize=1024)
 def flag_names(bits: int) -> tuple[str, ...]:
-    """Return the names of the flags that are set in one element of `Results.flags`."""
+    """Return the names of the flags that are set in one element of `Results.flags`.
+
+    Examples
+    --------
+    >>> results = Meter(Installation()).compute(Samples([0], flow_m3h=15, t_supply_c=61, t_return_c=60))
+    >>> flag_names(results.flags[0])
+    ('low_delta_t',)
+    """
     return tuple(name for name, bit in FLAG_BITS.items() if bits & bit)
 
 

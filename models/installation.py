@@ -19,7 +19,18 @@ from .stated_terms import Budget
 
 
 class Checks(Spec):
-    """The thresholds of the plausibility flags. All defaults are our assumptions."""
+    """The thresholds of the plausibility flags. All defaults are our assumptions.
+
+    Parameters
+    ----------
+    **keys
+        The site file's keys for a point's table `checks`. A unit ends each name.
+
+    Examples
+    --------
+    >>> Installation(checks=Checks(sound_speed_percent=3)).checks.sound_speed_percent
+    3.0
+    """
 
     sound_speed_percent: BoxKey[float] = Field(default=2.0, gt=0, le=100)
     sound_speed_baseline_percent: MountingResult[float | None] = Field(
@@ -48,6 +59,17 @@ class Installation(Spec):
     """A measuring point: its pipe, fluid, instruments and budget.
 
     With no arguments, the sensors are in the water and the budget is the published one.
+
+    Parameters
+    ----------
+    **keys
+        The site file's keys for a point, with a dict or an object for each table. A unit ends each name.
+
+    Examples
+    --------
+    >>> on_pipe = Installation(pipe={"outer_diameter_mm": 51, "wall_mm": 2.3}, surface={"mounting": "foil"})
+    >>> round(heat(range(0, 3601, 10), 15, 90, 60, on_pipe).heat_kwh)
+    516
     """
 
     flow_sensor_in: MountingKey[Annotated[Literal["supply", "return"], Keyword]] = "return"

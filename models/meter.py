@@ -9,7 +9,6 @@ from functools import cache, cached_property
 from typing import Any, Self, TypedDict
 
 import numpy as np
-from numpy.typing import ArrayLike
 from pydantic import TypeAdapter
 
 from .corrections.counter_flow import derive_counter_flow
@@ -23,6 +22,7 @@ from .integration.energy import IntegralEdge, IntegrationBatch, integrate
 from .integration.gap_estimate import GapEstimateState, estimate_gaps
 from .integration.totals import RunningTotals, Totals
 from .integration.voids import NO_ACCOUNT, VoidState, account_for_voids
+from .rounding import format_count
 from .samples import Samples
 from .screening.liveness import screen_liveness
 from .screening.lookback import LivenessState
@@ -55,6 +55,11 @@ class State:
     """All that one batch hands to the next.
 
     The names of its fields, and of the fields of the dataclasses in it, are the keys of saved states.
+
+    Examples
+    --------
+    >>> State.from_dict(State().as_dict()) == State()
+    True
     """
 
     totals: Totals = field(default_factory=Totals)
@@ -114,7 +119,19 @@ def _state_adapter() -> TypeAdapter[State]:
 
 @dataclass(frozen=True, kw_only=True)
 class Results:
-    """What `Meter.compute` derives from a batch, with one array element for each sample."""
+    """What `Meter.compute` derives from a batch, with one array element for each sample.
+
+    Attributes
+    ----------
+    columns
+        By name, the corrected flow in m³/h, the temperatures in °C, Δt in K, and the power with its U in kW.
+
+    Examples
+    --------
+    >>> results = Meter(Installation()).compute(Samples([0, 30], flow_m3h=15, t_supply_c=90, t_return_c=60))
+    >>> results.columns["power_kw"].round()
+    array([515., 515.])
+    """
 
     point: OperatingPoint  # the corrected temperatures, flow and power
     flags: Ints  # as bits, which `flag_names` turns into names
@@ -127,6 +144,10 @@ class Results:
     before: Totals  # the totals that the batch began with
     confirmed: tuple[int, ...]  # the indices of the samples that confirm an earlier sample's jump
     rejected: tuple[int, ...]  # the indices of the samples that show an earlier one to be a spike
+
+    def __str__(self) -> str:
+        counts = f"{format_count(len(self.valid), 'sample')}, {np.count_nonzero(self.valid)} valid"
+        return f"Results of {counts}. Totals so far: {self.state.totals}"
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -179,25 +200,52 @@ class Results:
         return SampleValues(**values, flags=list(flag_names(int(self.flags[index]))))
 
 
+class _NonzeroTerms(tuple[Term, ...]):
+    """The terms of an installation's budget that are not zero. `is_counted` says that a volume counter gives the flow.
+
+    Terms hold functions, so they are pickled as the arguments that give them.
+    """
+
+    def __new__(cls, installation: Installation, edition: int, is_counted: bool) -> Self:
+        terms = budget_terms(installation, edition, is_counted)
+        self = super().__new__(cls, (term for term in terms if not term.size.is_zero))
+        self._arguments = installation, edition, is_counted
+        return self
+
+    _arguments: tuple[Installation, int, bool]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._arguments
+
+
 class Meter:
-    """The computation for one installation. It holds no state of its own."""
+    """The computation for one installation, for data that comes in batches. It holds no state of its own.
+
+    Parameters
+    ----------
+    installation
+        The point's settings.
+    edition
+        The edition of the method, by default the current one.
+
+    Examples
+    --------
+    >>> meter = Meter(Installation())
+    >>> first = meter.compute(Samples([0, 30], flow_m3h=15, t_supply_c=90, t_return_c=60))
+    >>> print(meter.compute(Samples([60], flow_m3h=15, t_supply_c=90, t_return_c=60), first.state))
+    Results of 1 sample, 1 valid. Totals so far: Heat 8.59 ± 0.17 kWh, volume 0.250 m³, from 3 samples
+    """
 
     def __init__(self, installation: Installation, edition: int = CURRENT_EDITION) -> None:
         self.installation, self.edition = installation, edition
-        self.terms = self._nonzero_terms(is_counted=False)
+        self.terms: tuple[Term, ...] = _NonzeroTerms(installation, edition, is_counted=False)
         self._lag = (
             LagCorrection(installation, measures_noise=edition >= THIRD_EDITION) if edition > FIRST_EDITION else None
         )
 
-    def _nonzero_terms(self, is_counted: bool) -> tuple[Term, ...]:
-        """Return the budget's terms that are not zero. `is_counted` says that a volume counter gives the flow."""
-        return tuple(
-            term for term in budget_terms(self.installation, self.edition, is_counted) if not term.size.is_zero
-        )
-
     @cached_property
     def _counted_terms(self) -> tuple[Term, ...]:
-        return self._nonzero_terms(is_counted=True)
+        return _NonzeroTerms(self.installation, self.edition, is_counted=True)
 
     @np.errstate(all="ignore")  # invalid samples hold NaN, and are left out of every sum
     def compute(self, samples: Samples, state: State | None = None) -> Results:
@@ -306,28 +354,3 @@ def _check_times(time_s: Floats, carried_s: float | None) -> None:
     in_order = (time_s[1:] >= time_s[:-1]).all() and (carried_s is None or time_s[0] >= carried_s)
     if not (in_order and np.isfinite(time_s[-1] - time_s[0])):
         raise ValueError("time_s must be finite and must not decrease; sort the samples first")
-
-
-def heat(
-    time_s: ArrayLike,
-    flow_m3h: ArrayLike,
-    t_supply_c: ArrayLike,
-    t_return_c: ArrayLike,
-    installation: Installation | None = None,
-) -> Totals:
-    """Return the totals of a whole series of readings.
-
-    `time_s` must not decrease. Each reading may be an array, or a plain number that stands for a constant column.
-    Without an `installation`, the sensors are taken to be in the water and the budget is the published one.
-
-        >>> totals = heat(range(0, 3601, 10), flow_m3h=15, t_supply_c=90, t_return_c=60)
-        >>> round(totals.heat_kwh)
-        515
-    """
-    arrays = (np.asarray(values, dtype=float) for values in (time_s, flow_m3h, t_supply_c, t_return_c))
-    time, flow_values, supply, return_ = np.atleast_1d(*np.broadcast_arrays(*arrays))
-    samples = Samples(time, flow_m3h=flow_values, t_supply_c=supply, t_return_c=return_)
-    meter, state = Meter(installation or Installation()), State()
-    for start in range(0, len(samples), BATCH_SAMPLES):
-        state = meter.compute(samples[start : start + BATCH_SAMPLES], state).state
-    return state.totals

@@ -20,6 +20,16 @@ class Stated(Spec):
     """A term's size and distribution, as a site file states them.
 
     The size is a half-width, or for `normal` an uncertainty with the coverage factor `k`.
+
+    Parameters
+    ----------
+    **keys
+        The site file's keys for a point's table `budget`. A unit ends each name.
+
+    Examples
+    --------
+    >>> Budget(hydraulic=Stated(percent=3, distribution="rectangular")).hydraulic.percent
+    3.0
     """
 
     distribution: Annotated[Distribution, Keyword] = "normal"
@@ -43,7 +53,19 @@ class Stated(Spec):
 
 
 class Budget(Spec):
-    """The sizes that replace those of built-in terms, and under `extra` the user's own terms."""
+    """The sizes that replace those of built-in terms, and under `extra` the user's own terms.
+
+    Parameters
+    ----------
+    **keys
+        The site file's keys for a point's table `budget`. A unit ends each name.
+
+    Examples
+    --------
+    >>> wide = Installation(budget=Budget(hydraulic={"percent": 5}))
+    >>> heat([0, 60], 15, 90, 60, wide).heat_u95_kwh > heat([0, 60], 15, 90, 60).heat_u95_kwh
+    True
+    """
 
     integration: KitKey[Stated | None] = None
     mounting: MountingKey[Stated | None] = None

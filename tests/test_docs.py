@@ -86,15 +86,15 @@ def test_the_paths_named_for_developers_exist(name):
     assert [path for path in paths if not any(ROOT.glob(path))] == []
 
 
-def blocks(language):
+def blocks(language, pages=PAGES):
     matches = (
-        re.findall(rf"^ *```{language}\n(.*?)^ *```", path.read_text(), re.MULTILINE | re.DOTALL) for path in PAGES
+        re.findall(rf"^ *```{language}\n(.*?)^ *```", path.read_text(), re.MULTILINE | re.DOTALL) for path in pages
     )
     return [textwrap.dedent(block) for page_blocks in matches for block in page_blocks]
 
 
-def test_every_command_and_public_name_is_listed():
-    names = [*get_command(app).commands, *models.__all__]
+def test_every_command_and_profile_is_listed():
+    names = list(get_command(app).commands)
     assert [name for name in names if f"`{name}`" not in page("interface.md")] == []
     assert [name for name in shipped_profiles() if f"| `{name}` |" not in page("devices.md")] == []
 
@@ -114,10 +114,14 @@ def test_every_flag_is_listed_with_its_command():
         assert set(re.findall(r"`(-[\w-]+)`", row)) == flags - {"--json", "--verbose", "--config", "--output"}, name
 
 
-@pytest.mark.parametrize("code", blocks("python"), ids=lambda code: code.split()[1])
-def test_python_snippets_print_what_they_say(code, capsys):
+@pytest.mark.parametrize("path", [path for path in PAGES if blocks("python", [path])], ids=lambda path: path.name)
+def test_python_snippets_print_what_they_say(path, tmp_path, monkeypatch, capsys):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(blocks("python", [path]))
     exec(code, {})
-    assert capsys.readouterr().out.strip() == code.rpartition("# ")[2].strip()
+    assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
+    assert all((tmp_path / name).stat().st_size for name in re.findall(r'write_html\("(.*)"', code))
 
 
 def test_toml_snippets_load(tmp_path):

@@ -44,7 +44,7 @@ LAYERS = {
     "models": [
         {"key_scope"},
         {"spec", "edition"},
-        {"flags"},
+        {"flags", "columns"},
         {"rounding", "samples", "stated_terms", "materials"},
         {"instruments"},
         {"installation"},
@@ -52,7 +52,7 @@ LAYERS = {
         {"screening", "uncertainty"},
         {"integration"},
         {"meter"},
-        {"assessment", "operation", "lab"},
+        {"assessment", "operation", "lab", "series"},
         {"__init__"},
     ],
     "storage": [{"store"}, {"accounting"}, {"recovery", "balances", "influx"}, {"archives"}, {"ledger"}],
@@ -66,12 +66,13 @@ LAYERS = {
         {"standby"},
     ],
     "analysis": [
-        {"recordings", "free_budgets"},
+        {"recordings", "free_budgets", "data_frames"},
         {"importers", "fleet"},
         {"exports", "revision"},
         {"reports"},
         {"sources", "lab"},
-        {"verification"},
+        {"verification", "log_flags", "power_budget"},
+        {"heat_data"},
         {"__init__"},
     ],
     "analysis/importers": [{"tables"}, {"series"}, {"channels"}, {"logs"}],
@@ -167,6 +168,7 @@ def test_the_models_are_pure():
         "math",
         "statistics",
         "typing",
+        "warnings",
     }
     assert set(external_imports("models")) <= harmless | {"enum", "operator", "numpy", "pydantic", "scp", "seuif97"}
 

@@ -28,7 +28,15 @@ from .summary_wording import (
     summary_as_dict,
 )
 from .table_files import require_fits_workbook, write_csv, write_xlsx
-from .table_rows import SPANS_BY_NAME, column_kinds, periods_table, samples_table
+from .table_rows import (
+    SPANS_BY_NAME,
+    PeriodOfPoint,
+    column_kinds,
+    load_profile_table,
+    periods_table,
+    samples_table,
+    slices_table,
+)
 from .tables import MAX_DECIMALS, Batch, EnergyUnit, Table, TableFormat, split_column_names
 from .translations import Language, Phrase, Translator, describe_flag, phrase, translator_for
 
@@ -43,6 +51,7 @@ __all__ = [
     "ChartSeries",
     "EnergyUnit",
     "Language",
+    "PeriodOfPoint",
     "PeriodRow",
     "Phrase",
     "Table",
@@ -60,6 +69,7 @@ __all__ = [
     "describe_instruments",
     "figure_texts",
     "format_main_energy",
+    "load_profile_table",
     "natural_sort_key",
     "period_table",
     "periods_table",
@@ -68,6 +78,7 @@ __all__ = [
     "require_fits_workbook",
     "samples_table",
     "settings_change_phrases",
+    "slices_table",
     "split_column_names",
     "state_text",
     "state_with_marks",

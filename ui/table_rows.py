@@ -1,9 +1,10 @@
 """The tables of a point's samples and of its hours, days or months, as `export` and the page's downloads have them."""
 
-from collections.abc import Iterable, Iterator, Mapping
+import math
+from collections.abc import Iterable, Iterator
 from datetime import UTC, tzinfo
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..config import AnySpan, Window, to_datetime
 from ..models import Results, Totals, flag_names
@@ -26,6 +27,15 @@ _KINDS_BY_NAME: dict[str, ColumnKind] = {
 }
 
 
+class PeriodOfPoint(NamedTuple):
+    """What a row of a table of periods is made from."""
+
+    part: Slice
+    point: str
+    contract: Contract | None
+    zone: tzinfo
+
+
 def column_kinds(names: Iterable[str]) -> dict[str, ColumnKind]:
     """Return the kind of each of these public names."""
 
@@ -41,13 +51,41 @@ def periods_table(ledger: Ledger, selections: Iterable[PointSelection], window: 
     """Return the totals and figures of each hour, day or month of a period, point after point."""
     contract = cache(lambda name: ledger.contract(name, window))
 
-    def rows() -> Iterator[Mapping[str, Any]]:
+    def rows() -> Iterator[PeriodOfPoint]:
         for selection in selections:
             zone = next((reader.zone for reader in ledger.readers(selection, window)), UTC)
             for part in ledger.rows(selection, window, span):
-                yield _period_row(part, selection.point, contract(PointName(part.site or "", selection.point)), zone)
+                yield PeriodOfPoint(part, selection.point, contract(PointName(part.site or "", selection.point)), zone)
 
-    return Table.from_rows(column_kinds(_period_row(Slice(0, 0, Totals()), "", None, UTC)), rows())
+    return slices_table(rows())
+
+
+def slices_table(periods: Iterable[PeriodOfPoint]) -> Table:
+    """Return the totals and figures of hours, days or months."""
+    kinds = column_kinds(_period_row(Slice(0, 0, Totals()), "", None, UTC))
+    return Table.from_rows(kinds, (_period_row(*period) for period in periods))
+
+
+def load_profile_table(periods: Iterable[PeriodOfPoint]) -> Table:
+    """Return the totals of short periods, each with its mean power and flow over the time that was measured."""
+
+    def row(part: Slice, point: str) -> dict[str, Any]:
+        totals = part.totals
+        per_hour = 3600 / part.measured_s if part.measured_s > 1e-3 else math.nan
+        return {
+            "start": part.start_ms,
+            "end": part.end_ms,
+            "point": point,
+            "power_kw": per_hour * (totals.heat_kwh - totals.cooling_kwh),
+            "power_u95_kw": per_hour * (totals.heat_u95_kwh + totals.cooling_u95_kwh),
+            "flow_m3h": per_hour * totals.volume_m3,
+            **part.total_values(),
+            "flags": ",".join(part.flags) or None,
+            "site": part.site,
+        }
+
+    kinds = column_kinds(row(Slice(0, 0, Totals()), ""))
+    return Table.from_rows(kinds, (row(period.part, period.point) for period in periods))
 
 
 def _period_row(part: Slice, point: str, contract: Contract | None, zone: tzinfo) -> dict[str, Any]:

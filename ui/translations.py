@@ -33,6 +33,9 @@ class Phrase(str):
         self.key, self.values = key, values
         return self
 
+    def __getnewargs__(self) -> tuple[Any, ...]:  # for pickle and copy
+        return self.key, self.values
+
 
 def phrase(key: str, **values: Any) -> Phrase:
     """Return the English text for a key as a `Phrase`, with the values filled in."""

@@ -5,13 +5,16 @@ options: `write_raw_export` writes it, and `RawExport` opens it as a `Recording`
 """
 
 from .raw import RawExport, read_raw_header, write_raw_export
-from .tabular import reference_table, replayed_samples_table, write_parquet_table
+from .tabular import TableKind, all_tracks, reference_table, result_table, table_frames, write_parquet_table
 
 __all__ = [
     "RawExport",
+    "TableKind",
+    "all_tracks",
     "read_raw_header",
     "reference_table",
-    "replayed_samples_table",
+    "result_table",
+    "table_frames",
     "write_parquet_table",
     "write_raw_export",
 ]

@@ -144,6 +144,8 @@ def calibrate_against_meter(
         pairs, [end.totals - start.totals for start, end in pairs], registers.volumes_m3
     )
     mean_load = outcome.mean_load()
+    if outcome.totals.is_cooling:
+        raise InputError("a calibration in place needs heat, and this is cooling; take the two zeros instead")
     if outcome.totals.cooling_kwh >= register_intervals.heat_kwh.sum() or mean_load is None:
         raise InputError("little or no heat was measured between the readings; choose another period")
     _require_similar_sums(register_intervals)

@@ -1,19 +1,23 @@
-"""Replay observers that collect the totals and figures of each hour or day in a window."""
+"""Replay observers that collect the totals and figures of each period of the calendar in a window."""
 
 from collections.abc import Iterator
 from itertools import chain, groupby, pairwise, takewhile
 from zoneinfo import ZoneInfo
 
-from ...config import FOREVER_MS, Span, iter_period_ends, period_bounds
-from ...models import Results
+import numpy as np
+
+from ...config import FOREVER_MS, CalendarSpan, iter_period_ends, period_bounds
+from ...models import Results, flag_names
 from ...models.operation.figures import Figures
 from ...models.spec import Bools
 from ...storage.accounting import FigureCollector, Slice, TotalsFinder
 from ...storage.store import TimedTotals
 from .recording import ReplayBatch, Track
 
+_QUARTER_MS = 900_000
 
-def _period_edges(start_ms: int, end_ms: int, span: Span, zone: ZoneInfo) -> Iterator[int]:
+
+def _period_edges(start_ms: int, end_ms: int, span: CalendarSpan, zone: ZoneInfo) -> Iterator[int]:
     """Return the start, every boundary of a period after it, and the end."""
     return chain(
         [start_ms], takewhile(lambda edge_ms: edge_ms < end_ms, iter_period_ends(start_ms, span, zone)), [end_ms]
@@ -23,9 +27,9 @@ def _period_edges(start_ms: int, end_ms: int, span: Span, zone: ZoneInfo) -> Ite
 class PeriodFigures:
     """A replay observer that collects the figures (mean temperatures and peaks) of each hour or day."""
 
-    def __init__(self, track: Track, span: Span = "day") -> None:
+    def __init__(self, track: Track, span: CalendarSpan = "day") -> None:
         self._zone = ZoneInfo(track.timezone)
-        self._span: Span = span
+        self._span: CalendarSpan = span
         self._collector = FigureCollector(*track.window, self._zone)
         self._closed: dict[int, Figures] = {}
         if track.initial_totals:
@@ -48,11 +52,11 @@ class PeriodFigures:
 
 
 class PeriodTotals:
-    """A replay observer that collects the totals and the figures of each hour or day."""
+    """A replay observer that collects the totals of each period, and its figures unless it is under an hour."""
 
-    def __init__(self, track: Track, span: Span) -> None:
+    def __init__(self, track: Track, span: CalendarSpan) -> None:
         self._track = track
-        self._span: Span = span
+        self._span: CalendarSpan = span
         self.figures = PeriodFigures(track, span)
         self._finder: TotalsFinder | None = None
         self._end: TimedTotals | None = None
@@ -67,7 +71,8 @@ class PeriodTotals:
             edges_ms = _period_edges(start_ms, max(track.window.end_ms, start_ms), self._span, ZoneInfo(track.timezone))
             self._finder = TotalsFinder(edges_ms, track.initial_totals)
         self._finder.feed(batch, results)
-        self.figures.observe(batch, results, inside)
+        if self._span != "quarter-hour":
+            self.figures.observe(batch, results, inside)
         latest_ms = self._end.time_ms if self._end else -FOREVER_MS
         self._end = TimedTotals(max(int(batch.time_ms[-1]), latest_ms), results.state.totals)
 
@@ -87,3 +92,25 @@ class PeriodTotals:
                 figures = figures_by_start.get(period_bounds(start.time_ms, self._span, zone)[0], Figures())
                 slices.append(Slice(start.time_ms, end.time_ms, totals, figures=figures.if_covering(totals.volume_m3)))
         return slices
+
+
+class PeriodFlags:
+    """A replay observer that collects which flags the samples of each period have."""
+
+    def __init__(self, track: Track, span: CalendarSpan) -> None:
+        self._zone = ZoneInfo(track.timezone)
+        self._span: CalendarSpan = span
+        self._bits_by_start: dict[int, int] = {}
+
+    def observe(self, batch: ReplayBatch, results: Results, inside: Bools) -> None:
+        """Add the flags of the batch's samples."""
+        flagged = inside & (results.flags != 0)
+        # Every period of every zone consists of whole quarters of an hour in UTC.
+        quarters = np.column_stack((batch.time_ms[flagged] // _QUARTER_MS, results.flags[flagged]))
+        for quarter, bits in np.unique(quarters, axis=0).tolist():
+            start_ms = period_bounds(quarter * _QUARTER_MS, self._span, self._zone)[0]
+            self._bits_by_start[start_ms] = self._bits_by_start.get(start_ms, 0) | bits
+
+    def of(self, part: Slice) -> tuple[str, ...]:
+        """Return the names of the flags in a slice's period."""
+        return flag_names(self._bits_by_start.get(period_bounds(part.start_ms, self._span, self._zone)[0], 0))

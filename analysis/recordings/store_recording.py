@@ -77,7 +77,21 @@ def open_store_recording(path: Path, offset_ms: int = 0, close_open_periods: boo
 def stored_totals(source: Path | str, point: str, start: datetime | None = None, end: datetime | None = None) -> Totals:
     """Return a point's totals between two times, from a state directory, a backup or an archive.
 
-    The times need a zone, and must be in order. Without one, the period is open at that end.
+    Parameters
+    ----------
+    source, point
+        The path, and the point's name.
+    start, end
+        Datetimes with a zone, in order. Without one, the period is open at that end.
+
+    Returns
+    -------
+    Totals
+
+    Examples
+    --------
+    >>> stored_totals("/var/lib/heatclamp", "dryer").heat_kwh  # doctest: +SKIP
+    175412.6
     """
     lacks_zone = any(when and when.tzinfo is None for when in (start, end))
     if lacks_zone or (start and end and end < start):

@@ -34,7 +34,7 @@ from .registers import (
 from .report_observer import ReportObserver
 from .rollovers import rollover_remarks, unwrap_registers
 from .section import ReportSection, section_from_ledger, section_from_replay, sort_sections
-from .sizing import signature_sentences
+from .sizing import short_peak_sentence, signature_sentences
 from .statement import build_statement, write_statement
 
 __all__ = [
@@ -63,6 +63,7 @@ __all__ = [
     "rollover_remarks",
     "section_from_ledger",
     "section_from_replay",
+    "short_peak_sentence",
     "signature_sentences",
     "sort_sections",
     "unwrap_registers",

@@ -18,7 +18,7 @@ from .document_context import DocumentContext, format_period
 from .html_file import WrittenDocument
 from .installation_rows import installation_rows
 from .section import ReportSection, sort_sections
-from .sizing import signature_sentences
+from .sizing import short_peak_sentence, signature_sentences
 
 _MAX_INSTALLATIONS_SHOWN = 10
 _COLUMNS = ("t_return_mean_c", "delta_t_mean_k", "m3_per_mwh", "peak_60min")  # of the overview, and of the months
@@ -92,6 +92,8 @@ def _point_values(section: ReportSection, t: Translator) -> dict[str, Any]:
         "answer": " ".join(map(t.translate, section.sizing.sentences)),
         "lacking": [t.translate(sentence) for sentence in section.sizing.lacking],
         "has_peak": bool(signature and signature.design_peak_kw is not None),
+        "short_peak": section.short_peak and t.translate(short_peak_sentence(section.short_peak)),
+        "is_sizable": not totals.is_cooling,
         "measured": t.translate(coverage_phrase(summary)),
         "unrecorded_s": round(summary.period_s - summary.recorded.length_s, 2) if summary.recorded else 0,
         "start": local(outcome.start_ms),

@@ -6,8 +6,9 @@ from functools import cached_property
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from ...config import Window, calibration_statuses, earliest_due, is_overdue
+from ...config import Window, calibration_statuses, earliest_due, format_iso, is_overdue
 from ...models.operation.figures import Contract, Figures
+from ...models.operation.short_peaks import ShortPeak
 from ...models.operation.signature import HeatSignature, heat_signature
 from ...storage.accounting import ESTIMATE_SHARED_FLAG, Slice
 from ...storage.balances import PointName
@@ -17,7 +18,7 @@ from ...ui import summary_as_dict
 from ...ui.rendering import natural_sort_key
 from ..exports import RawExport
 from ..importers.logs import Weather
-from ..recordings import PeriodTotals, Recording, ReplayOutcome, StoreRecording, replay
+from ..recordings import PeakObserver, PeriodTotals, Recording, ReplayOutcome, StoreRecording, replay
 from .report_observer import ReportObserver
 from .sizing import Sizing, assess_sizing
 
@@ -37,6 +38,12 @@ class ReportSection:
     remarks: list[str] = field(default_factory=list)  # on corrections, losses and other settings
     events: list[JournalEvent] = field(default_factory=list)
     settings_changes: list[SettingsChange] = field(default_factory=list)
+    short_peak: ShortPeak | None = None
+
+    def take_peak(self, observer: PeakObserver) -> None:
+        """Note the short peak that a replay has found, or that it has found none although one was asked for."""
+        self.short_peak = observer.peak(self.summary.figures)
+        self.remarks += [f"{self.outcome.track.name}: {warning}" for warning in observer.warnings()]
 
     def apply_weather(self, weather: Weather) -> None:
         """Use a weather file in place of the point's own outdoor temperature.
@@ -73,7 +80,7 @@ class ReportSection:
     @cached_property
     def sizing(self) -> Sizing:
         """The answer to how large a connection the point needs."""
-        return assess_sizing(self.signature, self.summary.contract, self.summary.figures.power_60min)
+        return assess_sizing(self.signature, self.summary.contract, self.summary.figures, self.short_peak)
 
     @cached_property
     def problems(self) -> list[Problem]:
@@ -83,13 +90,20 @@ class ReportSection:
     def as_dict(self) -> dict[str, Any]:
         """Return the section as `--json` prints it."""
         signature = self.signature and {**self.signature._asdict(), "days": len(self.signature.days)}
-        extra = {"signature": signature, "sizing": self.sizing.as_dict()}
+        extra = {"signature": signature, "sizing": self.sizing.as_dict(), "short_peak": _peak_as_dict(self.short_peak)}
         return {
             **self.outcome.as_dict(),
             **summary_as_dict(self.summary),
             **extra,
             **self.outcome.assumptions_as_dict(),
         }
+
+
+def _peak_as_dict(peak: ShortPeak | None) -> dict[str, Any] | None:
+    if peak is None:
+        return None
+    values = {name: value for name, value in vars(peak).items() if not name.endswith("_ms")}
+    return values | {"power_time": format_iso(peak.power_start_ms), "flow_time": format_iso(peak.flow_start_ms)}
 
 
 def sort_sections(sections: Iterable[ReportSection]) -> list[ReportSection]:
@@ -108,6 +122,7 @@ def section_from_ledger(
     window: Window,
     contract_overrides: dict[str, float],
     on_progress: Callable[[], None] | None,
+    peak_window_s: float | None = None,
 ) -> ReportSection:
     """Build a section from the ledger, whose totals outlast the raw data.
 
@@ -117,12 +132,14 @@ def section_from_ledger(
     summary = ledger.summary(selection, window)
     summary = replace(summary, contract=summary.contract.replace(**contract_overrides))
     observer, outcome, does_replay_differ = ReportObserver(), None, False
+    peaks = PeakObserver(peak_window_s)
     points, parts = source.point_names(), source.stored_parts(selection, window)
     for reader, part in parts:
         track = source.track(reader, part, (points.index(point), len(points)))
-        outcome = replay(track, [observer], on_progress, outcome) if on_progress else ReplayOutcome(track)
+        outcome = replay(track, [observer, peaks], on_progress, outcome) if on_progress else ReplayOutcome(track)
         does_replay_differ |= bool(on_progress) and outcome.matches_stored is False
         observer.interrupt()
+        peaks.interrupt()
     assert outcome
     warnings = source.warnings + (["the raw data does not give the stored totals"] if does_replay_differ else [])
     outcome.track = replace(outcome.track, window=window, stored_totals=None)
@@ -137,7 +154,9 @@ def section_from_ledger(
     if summary.whole and ESTIMATE_SHARED_FLAG in summary.whole.flags:
         remarks.append(_shared_estimate_remark(point))
     day_figures = {day.start_ms: day.figures for day in days}
-    return ReportSection(summary, outcome, observer, days, day_figures, warnings, remarks, events, changes)
+    section = ReportSection(summary, outcome, observer, days, day_figures, warnings, remarks, events, changes)
+    section.take_peak(peaks)
+    return section
 
 
 def _shared_estimate_remark(point: str) -> str:

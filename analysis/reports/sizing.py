@@ -2,7 +2,8 @@
 
 from typing import Literal, NamedTuple
 
-from ...models.operation.figures import Contract, Peak
+from ...models.operation.figures import Contract, Figures
+from ...models.operation.short_peaks import ShortPeak
 from ...models.operation.signature import (
     MAX_EXTRAPOLATION_RATIO,
     MIN_OUTDOOR_RANGE_K,
@@ -21,6 +22,7 @@ class Sizing(NamedTuple):
     verdict: SizingVerdict | None  # on the contracted capacity
     sentences: list[Phrase]
     lacking: list[Phrase]  # what a full answer would need
+    design_flow_m3h: float | None = None
 
     @property
     def all_sentences(self) -> list[Phrase]:
@@ -29,24 +31,35 @@ class Sizing(NamedTuple):
 
     def as_dict(self) -> dict[str, object]:
         """Return the answer as `--json` prints it."""
-        return {"verdict": self.verdict, "answer": " ".join(self.sentences), "lacking": self.lacking}
+        return {
+            "verdict": self.verdict,
+            "answer": " ".join(self.sentences),
+            "lacking": self.lacking,
+            "design_flow_m3h": self.design_flow_m3h,
+        }
 
 
-def assess_sizing(signature: HeatSignature | None, contract: Contract, measured_peak: Peak | None) -> Sizing:
-    """Compare the peak at the design temperature with the contracted capacity.
+def assess_sizing(
+    signature: HeatSignature | None, contract: Contract, figures: Figures, short_peak: ShortPeak | None = None
+) -> Sizing:
+    """Compare the peak at the design temperature with the contracted capacity, and give its flow.
 
-    If the signature gives no such peak, state `measured_peak`, the highest hour of the period.
+    If the signature gives no such peak, state the highest hour that was measured.
     """
     capacity_kw = contract.capacity_kw
     design = f"{contract.design_outdoor_c or 0:g}".replace("-", "−")
     no_capacity = [] if capacity_kw else [phrase("lacks capacity")]
     capacity = f"{capacity_kw or 0:.10g}"
+    for_valve = [short_peak_sentence(short_peak)] if short_peak else []
     if signature is None or signature.design_peak_kw is None:
-        sentences = [phrase("no peak")]
-        if measured_peak:
-            peak = format_with_u95(abs(measured_peak.value), measured_peak.u95 or 0, "kW")
+        sentences = [phrase("no cooling peak" if figures.is_cooling else "no peak")]
+        if hour := figures.power_60min:
+            peak = format_with_u95(abs(hour.value), hour.u95 or 0, "kW")
             sentences.append(phrase("highest hour of" if capacity_kw else "highest hour", peak=peak, capacity=capacity))
-        return Sizing(None, sentences, _missing_inputs(signature, contract) + no_capacity)
+        if hour := figures.flow_60min:
+            sentences.append(phrase("highest flow", flow=_format_flow(hour.value)))
+        lacking = [] if figures.is_cooling else _missing_inputs(signature, contract)  # no input would help with cooling
+        return Sizing(None, sentences + for_valve, lacking + no_capacity)
     low_kw, high_kw = signature.design_peak_low_kw or 0, signature.design_peak_high_kw or 0
     verdict: SizingVerdict | None = None
     if capacity_kw:
@@ -60,7 +73,25 @@ def assess_sizing(signature: HeatSignature | None, contract: Contract, measured_
     peak, low, high = (format_fixed(kw, places) for kw in (signature.design_peak_kw, low_kw, high_kw))
     comparison = phrase(f"capacity {verdict or 'not given'}", capacity=capacity)
     answer = phrase("design peak", design=design, peak=peak, low=low, high=high, against=comparison)
-    return Sizing(verdict, [answer], no_capacity)
+    return Sizing(verdict, [answer, *_flow_sentences(signature), *for_valve], no_capacity, signature.design_flow_m3h)
+
+
+def _format_flow(flow_m3h: float | None) -> str:
+    return f"{flow_m3h or 0:.3g}" if (flow_m3h or 0) < 1000 else f"{flow_m3h:.0f}"
+
+
+def _flow_sentences(signature: HeatSignature) -> list[Phrase]:
+    if signature.design_flow_m3h is None:
+        return []
+    flows_m3h = signature.design_flow_m3h, signature.design_flow_low_m3h, signature.design_flow_high_m3h
+    flow, low, high = map(_format_flow, flows_m3h)
+    return [phrase("design flow", delta_t=f"{signature.design_delta_t_k or 0:.0f}", flow=flow, low=low, high=high)]
+
+
+def short_peak_sentence(peak: ShortPeak) -> Phrase:
+    """Describe a short peak's power and flow."""
+    power = format_with_u95(abs(peak.power_kw), peak.power_u95_kw, "kW")
+    return phrase("short peak", length_s=peak.window_s, power=power, flow=_format_flow(peak.flow_m3h))
 
 
 def _missing_inputs(signature: HeatSignature | None, contract: Contract) -> list[Phrase]:

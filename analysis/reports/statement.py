@@ -44,7 +44,11 @@ class Statement:
     def as_dict(self) -> dict[str, Any]:
         """Return the statement as `--json` prints it."""
         track, before = self.section.outcome.track, self.previous
-        values = {name: value for name, value in self.section.as_dict().items() if name not in ("signature", "sizing")}
+        values = {
+            name: value
+            for name, value in self.section.as_dict().items()
+            if name not in ("signature", "sizing", "short_peak")
+        }
         return values | {
             "site": track.site,
             "point": track.name,

@@ -5,7 +5,7 @@ from datetime import datetime
 from ...config import Site, Window, to_epoch_ms
 from ...storage.accounting import ShownValue, add_display_reading, withdraw_display_reading
 from ...ui import phrase
-from ..meter_readings import parse_shown_value, store_for_readings, stored_readings, usual_unit
+from ..meter_readings import store_for_readings, stored_readings, usual_unit
 from .form import FormErrors
 from .screen import Screen, Values
 from .visit import Visit, now_ms
@@ -34,7 +34,7 @@ class _ReadingScreen(Screen):
             return None
         try:
             # A German keypad has only the comma, and no display separates thousands.
-            return parse_shown_value(text.replace(",", ".") if self.t.language == "de" else text, unit)
+            return ShownValue.parse(text.replace(",", ".") if self.t.language == "de" else text, unit)
         except ValueError:
             raise FormErrors({field: phrase("wrong reading")}) from None
 

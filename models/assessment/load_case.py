@@ -145,16 +145,20 @@ class Assessment:
         return sorted(improvements, key=lambda improvement: improvement.u95_percent)
 
     def remedies(self) -> Iterator[Remedy]:
-        """Yield every term's remedies, and the calibrations on site that have not been made."""
+        """Yield every term's remedies, and the calibrations on site that have not been made and can be."""
         installation = self.installation
         load = Load(self.flow_m3h, self.t_supply_c, self.t_return_c)
+        refused_steps = ("flow_zero", "pair_zero") if installation.in_place else ()  # it holds both offsets already
         for source in applicable_sources(installation, self._edition):
-            yield from source.remedies(installation, load)
+            yield from (
+                remedy for remedy in source.remedies(installation, load) if remedy.site_step not in refused_steps
+            )
         if installation.in_place is None and self._edition > FIRST_EDITION:
             if measured := self.after_contact_calibration():
                 yield Remedy(MEASURE_CONTACT_REMEDY, measured, "contact")
-            calibrated = installation.replace(in_place=self._simulate_in_place())
-            yield Remedy("Calibrate in place against a class 2 meter (calibrate in-place)", calibrated)
+            if self.power_kw > 0:  # a calibration in place compares registers of heat
+                calibrated = installation.replace(in_place=self._simulate_in_place())
+                yield Remedy("Calibrate in place against a class 2 meter (calibrate in-place)", calibrated)
 
     def after_contact_calibration(self) -> Installation | None:
         """Return the installation as it would be after measuring the contact at this load.

@@ -16,7 +16,18 @@ ErrorPercent = Annotated[float, Field(ge=-50, le=100)]
 
 
 class Transit(Spec):
-    """The transducers' constants, for flow from raw transit times."""
+    """The transducers' constants, for flow from raw transit times.
+
+    Parameters
+    ----------
+    **keys
+        The site file's keys for a point's table `flow_meter.transit`. A unit ends each name.
+
+    Examples
+    --------
+    >>> Transit(wedge_sound_speed_m_s=2330, wedge_angle_deg=38, delay_us=20).wedge_sound_speed_m_s
+    2330.0
+    """
 
     wedge_sound_speed_m_s: float = Field(ge=500, le=7000)
     wedge_angle_deg: float = Field(ge=5, le=85)  # of the beam in the wedge, from the normal to the pipe
@@ -29,7 +40,18 @@ class Transit(Spec):
 
 
 class FlowMeter(CalibratedInstrument):
-    """What is known of the flow meter. The corrections apply in the order listed."""
+    """What is known of the flow meter. The corrections apply in the order listed.
+
+    Parameters
+    ----------
+    **keys
+        The site file's keys for a point's table `flow_meter`. A unit ends each name.
+
+    Examples
+    --------
+    >>> FlowMeter(accuracy_percent=1, damping_s=0).accuracy_percent
+    1.0
+    """
 
     transit: KitKey[Transit | None] = None
     inner_diameter_mm: MountingResult[Diameter | None] = None  # the bore that the meter was set up with

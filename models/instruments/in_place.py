@@ -42,6 +42,16 @@ class InPlace(Spec):
     """The result of a calibration in place, as `calibrate in-place` prints it.
 
     A table without the losses leaves the contact to `surface`.
+
+    Parameters
+    ----------
+    **keys
+        The site file's keys for a point's table `in_place`. A unit ends each name.
+
+    Examples
+    --------
+    >>> InPlace(flow_gain=1.02, delta_t_offset_k=0, gain_u_percent=1.2, offset_u_k=0.1).flow_gain
+    1.02
     """
 
     flow_gain: float = Field(ge=0.5, le=2)

@@ -24,7 +24,18 @@ def _normalize_tolerance(word: object) -> object:
 
 
 class Sensor(CalibratedInstrument):
-    """One temperature sensor, with the standard curve or with its own from a calibration."""
+    """One temperature sensor, with the standard curve or with its own from a calibration.
+
+    Parameters
+    ----------
+    **keys
+        The site file's keys for a point's table `supply_sensor`. A unit ends each name.
+
+    Examples
+    --------
+    >>> Sensor(r0_ohm=1000, tolerance="A").r0_ohm
+    1000.0
+    """
 
     r0_ohm: KitKey[float] = Field(default=100.0, ge=10, le=10_000)
     a: KitKey[float] = Field(default=A, ge=3e-3, le=5e-3)

@@ -55,7 +55,18 @@ _MIN_STATED_CONTACT_PERCENT = 1.0  # release 0.2's `init` wrote a smaller contac
 
 
 class Surface(Spec):
-    """How a sensor sits on the pipe. The defaults are the published standard case, but for the paste."""
+    """How a sensor sits on the pipe. The defaults are the published standard case, but for the paste.
+
+    Parameters
+    ----------
+    **keys
+        The site file's keys for a point's table `surface`. A unit ends each name.
+
+    Examples
+    --------
+    >>> Surface(mounting="paste", insulation_mm=30, ambient_c=15).contact.loss
+    0.005
+    """
 
     # A number, or the name of the channel that fills `Samples.t_ambient_c`.
     ambient_c: Annotated[float, Field(ge=-60, le=100)] | str = Field(default=25.0, union_mode="left_to_right")

@@ -7,11 +7,12 @@ import math
 from dataclasses import dataclass, field, replace
 from itertools import compress, repeat
 from operator import attrgetter
-from typing import Literal, Self, TypedDict
+from typing import Any, Literal, Self, TypedDict
 
 import numpy as np
 
 from ..flags import VOIDING_FLAGS
+from ..rounding import format_count, format_duration, format_energy
 from ..spec import Floats, Ints
 from ..uncertainty.budget import COVERAGE_FACTOR, expanded_uncertainty
 from ..uncertainty.flow_terms import COUNTER_STEP_TERM
@@ -69,6 +70,18 @@ class Totals:
     The errors of a clamp-on installation persist, so each term's S_j = ∫u_j dτ grows in step with the energy,
     and U = 2·√(Σ S_j² + Q), where Q is the variance from coarse sampling. Every field is a plain sum;
     U is not, which is why it is derived and never stored.
+
+    Attributes
+    ----------
+    heat_kwh, cooling_kwh, estimated_kwh
+        The energies. Each has its expanded uncertainty (k = 2) beside it, as in `heat_u95_kwh`.
+    volume_m3, reverse_volume_m3, missing_s, samples, invalid_samples
+        The volumes, the time that was not measured, and the numbers of samples.
+
+    Examples
+    --------
+    >>> print(Totals(heat_kwh=30, volume_m3=2, samples=9, heat_terms_kwh={"area": 0.3}) - Totals(heat_kwh=10))
+    Heat 20.00 ± 0.60 kWh, volume 2.000 m³, from 9 samples
     """
 
     heat_kwh: float = 0.0
@@ -95,6 +108,20 @@ class Totals:
     def cooling_u95_kwh(self) -> float:
         """The cooling's expanded uncertainty (k = 2)."""
         return COVERAGE_FACTOR * math.hypot(*self.budget_kwh("cooling").values())
+
+    def __str__(self) -> str:
+        parts = [
+            f"{label} {format_energy(getattr(self, f'{kind}_kwh'), getattr(self, f'{kind}_u95_kwh'))}"
+            for kind, label in (("heat", "Heat"), ("cooling", "cooling"), ("estimated", "estimated for gaps"))
+            if getattr(self, f"{kind}_kwh") or kind == "heat"
+        ]
+        parts += [f"volume {self.volume_m3:.3f} m³", f"from {format_count(self.samples, 'sample')}"]
+        parts += [f"{format_duration(self.missing_s)} missing"] if self.missing_s else []
+        return ", ".join(parts)
+
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        """Show the totals in a notebook as `print` does, and not with every term."""
+        printer.text(str(self))
 
     def budget_kwh(self, of: Literal["heat", "cooling"]) -> dict[str, float]:
         """Return the standard uncertainty of the heat or the cooling from each term, and from sampling."""

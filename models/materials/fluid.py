@@ -24,7 +24,18 @@ _TABLE_COLUMNS = {
 
 
 class Fluid(Spec):
-    """The liquid in the pipe: water, a glycol with its concentration, or a table of properties."""
+    """The liquid in the pipe: water, a glycol with its concentration, or a table of properties.
+
+    Parameters
+    ----------
+    **keys
+        The site file's keys for a point's table `fluid`. A unit ends each name.
+
+    Examples
+    --------
+    >>> Installation(fluid=Fluid(kind="propylene_glycol", mass_percent=30)).is_water
+    False
+    """
 
     kind: Annotated[Literal["water", "propylene_glycol", "ethylene_glycol", "table"], Keyword]
     mass_percent: float | None = Field(default=None, ge=0, le=_MAX_GLYCOL_PERCENT)

@@ -40,7 +40,18 @@ Diameter = Annotated[float, Field(ge=5, le=5000)]
 
 
 class Pipe(Spec):
-    """A pipe's dimensions and material. Give the outside by diameter, by circumference, or by both axes of an oval."""
+    """A pipe's dimensions and material. Give the outside by diameter, by circumference, or by both axes of an oval.
+
+    Parameters
+    ----------
+    **keys
+        The site file's keys for a point's table `pipe`. A unit ends each name.
+
+    Examples
+    --------
+    >>> round(1000 * Pipe(outer_diameter_mm=60.3, wall_mm=2.9).bore_m, 1)
+    54.5
+    """
 
     outer_diameter_mm: Diameter | None = None
     circumference_mm: float | None = Field(default=None, ge=15, le=16_000)

@@ -40,6 +40,10 @@ class HeatSignature(NamedTuple):
     design_peak_kw: float | None = None  # the highest hour of a winter that gets so cold
     design_peak_low_kw: float | None = None
     design_peak_high_kw: float | None = None
+    design_delta_t_k: float | None = None  # the mean of the colder half of the days
+    design_flow_m3h: float | None = None  # what carries the design peak at that Δt
+    design_flow_low_m3h: float | None = None
+    design_flow_high_m3h: float | None = None
 
 
 def heat_signature(
@@ -61,7 +65,23 @@ def heat_signature(
     )
     if len(full_days) < MIN_SIGNATURE_DAYS:
         return signature._replace(refusal="too few days")
-    return _add_design_peak(_fit_line(signature, u95_share, is_unit_assumed), full_days)
+    signature = _add_design_peak(_fit_line(signature, u95_share, is_unit_assumed), full_days)
+    return _add_design_flow(signature, full_days)
+
+
+def _add_design_flow(signature: HeatSignature, days: list[Figures]) -> HeatSignature:
+    """Add the flows that carry the design peak and its range, at the water per kWh of the colder half of the days."""
+    median_c = np.median([t_c for t_c, _ in signature.days])
+    cold = Figures.merge(day for day, (t_c, _) in zip(days, signature.days, strict=True) if t_c <= median_c)
+    if signature.design_peak_kw is None or not cold.m3_per_mwh:
+        return signature
+    m3_per_kwh = cold.m3_per_mwh / 1000
+    return signature._replace(
+        design_delta_t_k=cold.delta_t_mean_k,
+        design_flow_m3h=m3_per_kwh * signature.design_peak_kw,
+        design_flow_low_m3h=m3_per_kwh * (signature.design_peak_low_kw or 0),
+        design_flow_high_m3h=m3_per_kwh * (signature.design_peak_high_kw or 0),
+    )
 
 
 def _add_design_peak(signature: HeatSignature, days: list[Figures]) -> HeatSignature:

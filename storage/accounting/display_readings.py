@@ -4,12 +4,16 @@ They are entries of the journal, so they have its checksums, and go into every b
 """
 
 import json
+import re
 from typing import NamedTuple
 
 from ...common.errors import InputError
 from ...config import format_iso
 from ...devices.units import UNITS
 from ..store import JournalEvent, Store
+
+# A comma before exactly three digits is refused, since it could also separate thousands.
+_SHOWN_NUMBER = r"\s*([0-9]{1,15})(?:(?:\.|,(?![0-9]{3}\s*$))([0-9]{1,9}))?\s*"
 
 
 class ShownValue(NamedTuple):
@@ -18,6 +22,14 @@ class ShownValue(NamedTuple):
     value: float
     decimals: int
     unit: str
+
+    @classmethod
+    def parse(cls, text: str, unit: str) -> "ShownValue":
+        """Read a register as typed from a display, whose digits tell its step. Raise ValueError with the remedy."""
+        if not (match := re.fullmatch(_SHOWN_NUMBER, text)):
+            raise ValueError(f"cannot read {text}; write all its digits with a decimal point, as in 1203.41")
+        whole, fraction = match.groups("")
+        return cls(float(f"{whole}.{fraction or 0}"), len(fraction), unit)
 
     @property
     def standard(self) -> float:

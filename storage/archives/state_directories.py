@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ...common.errors import InputError
 from ...config import Site, is_daemon_running, period_bounds
+from ...config.daemon_requests import STANDBY_FILE
 from ..store import STORE_FILE, Store, read_store, read_totals_snapshot
 from .archive import is_archive
 from .leftovers import MOUNTINGS_FILE
@@ -46,7 +47,8 @@ def is_store(path: Path) -> bool:
     A backup whose first bytes are damaged is known by its name.
     """
     if path.is_dir():
-        return (path / STORE_FILE).exists() or not {file.name for file in path.glob("[!.]*")} - {MOUNTINGS_FILE}
+        is_state_dir = (path / STORE_FILE).exists() or (path / STANDBY_FILE).exists()
+        return is_state_dir or not {file.name for file in path.glob("[!.]*")} - {MOUNTINGS_FILE}
     if not (path.is_file() and os.access(path, os.R_OK)):
         return False  # whatever reads the file next reports the error
     with path.open("rb") as file:

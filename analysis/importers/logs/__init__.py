@@ -9,13 +9,14 @@ The package also saves and loads mappings, which are the answers for one logger'
 
 from ..series import LogOptions, LogQuestion, OpenQuestions, flag_for_field
 from .foreign_log import ForeignLog, LogBatch
-from .mapping import read_mapping, write_mapping
+from .mapping import LogMapping, read_mapping, write_mapping
 from .offsets import parse_store_offset_ms
 from .weather import Weather, read_weather
 
 __all__ = [
     "ForeignLog",
     "LogBatch",
+    "LogMapping",
     "LogOptions",
     "LogQuestion",
     "OpenQuestions",

@@ -1,19 +1,13 @@
-"""Decide how long a step may be before it is a gap: five typical steps, also where the logger's interval changes."""
+"""The gap limit of a log's rows, which is given or found from their steps."""
 
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 import polars as pl
 
+from ....models.integration.gap_limits import GAP_STEPS, local_gap_limits_s
 from ....models.spec import Floats
 from .row_order import with_neighbours
-
-GAP_STEPS = 5
-_SIMILAR_RATIO = 1.25
-# So many similar steps in a row count as a new interval. Shortening the limit takes more of them, since a logger that
-# writes only on changes has such runs by chance.
-_STEPS_TO_LENGTHEN = 4
-_STEPS_TO_SHORTEN = 10
 
 
 class GapLimit:
@@ -62,20 +56,8 @@ class GapLimit:
             yield rows[inner].with_columns(max_gap_s=pl.lit(None, pl.Float64) if limits_s is None else limits_s)
 
     def _local_limits_s(self, steps_s: Floats) -> Floats:
-        """Return a limit for each step, which follows the runs of similar steps at it and beside it."""
-        is_new = (steps_s[1:] > _SIMILAR_RATIO * steps_s[:-1]) | (_SIMILAR_RATIO * steps_s[1:] < steps_s[:-1])
-        run = np.concatenate(([0], is_new.cumsum()))
-        run_length = np.bincount(run)[run]
-        interval_s = np.where(run_length >= _STEPS_TO_LENGTHEN, steps_s, 0)
-        interval_s[interval_s <= 2 * self.step_s] = 0
-        if (longest_s := float(interval_s.max())) > self.usual_s:
-            self.longest_interval_s = max(self.longest_interval_s, longest_s)
-        lengthened_s = GAP_STEPS * np.maximum(np.maximum(interval_s, _larger_neighbour(interval_s, 0)), self.step_s)
-        shortened_s = GAP_STEPS * _larger_neighbour(np.where(run_length >= _STEPS_TO_SHORTEN, steps_s, np.inf), np.inf)
-        return np.where(run_length < _STEPS_TO_LENGTHEN, np.minimum(lengthened_s, shortened_s), lengthened_s)
-
-
-def _larger_neighbour(values: Floats, beyond: float) -> Floats:
-    """Return the greater of each element's two neighbours, with `beyond` standing in at the ends."""
-    padded = np.concatenate(([beyond], values, [beyond]))
-    return np.maximum(padded[:-2], padded[2:])
+        """Return a limit for each step, and note the longest interval that the logger has kept for a while."""
+        limits_s, interval_s = local_gap_limits_s(steps_s, self.step_s)
+        if interval_s > self.usual_s:
+            self.longest_interval_s = max(self.longest_interval_s, interval_s)
+        return limits_s

@@ -12,7 +12,7 @@ from ..tables import DATE_ORDERS
 from .foreign_log import ForeignLog
 
 
-class _Mapping(TomlTable):
+class LogMapping(TomlTable):
     """The schema of a mapping. Each key stands for the flag of the same name."""
 
     time: list[str] | None = None
@@ -42,9 +42,9 @@ class _Mapping(TomlTable):
 def read_mapping(path: Path) -> dict[str, Any]:
     """Return a mapping's answers by the fields of LogOptions, as they would be typed."""
     try:
-        answers = _Mapping.model_validate(read_toml(path)).model_dump(exclude_none=True)
+        answers = LogMapping.model_validate(read_toml(path)).model_dump(exclude_none=True)
     except ValidationError as error:
-        raise explain_validation_error(path, _Mapping, error) from None
+        raise explain_validation_error(path, LogMapping, error) from None
     if not any(answers.values()):
         raise InputError(f"{path}: the mapping is empty; write it anew with --save-mapping, or leave out --mapping")
     return answers
@@ -76,7 +76,7 @@ def write_mapping(path: Path, log: ForeignLog, typed_answers: dict[str, Any]) ->
             if offset_ms and not channels[role].is_register
         ]
     lines = ["# How to read one logger's files. Give this file with --mapping; flags go before it."]
-    for field, field_info in _Mapping.model_fields.items():
+    for field, field_info in LogMapping.model_fields.items():
         if value := answers.get(field):
             text = f"[{', '.join(map(toml_string, value))}]" if isinstance(value, list) else toml_string(value)
             lines.append(f"{field_info.alias or field} = {text}")

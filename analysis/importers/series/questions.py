@@ -3,7 +3,7 @@
 import shlex
 from collections.abc import Iterable
 from string import ascii_lowercase
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rich.console import Console
 from rich.table import Table
@@ -76,7 +76,23 @@ def make_question(
 
 
 class OpenQuestions(InputError):
-    """The error that carries all questions about a log. Of several that one flag answers, only the first is kept."""
+    """The error that carries all questions about a log. Of several that one flag answers, only the first is kept.
+
+    Attributes
+    ----------
+    questions
+        Each has its `cause`, the `field` that answers it, which is a keyword of `read`, and its `candidates`.
+    candidates
+        By that keyword, the possible answers.
+
+    Examples
+    --------
+    >>> try:
+    ...     read(pl.DataFrame({"time": [0, 60], "flow": [2, 2], "supply": [70, 70], "return": [40, 40]}))
+    ... except OpenQuestions as doubt:
+    ...     print("l/h" in doubt.candidates["flow_unit"])
+    True
+    """
 
     def __init__(
         self, source: object, questions: Iterable[LogQuestion], listing: str = "", encoding_note: str = ""
@@ -97,3 +113,16 @@ class OpenQuestions(InputError):
         if encoding_note:
             lines.append(encoding_note[0].upper() + encoding_note[1:])
         super().__init__("\n".join(lines))
+
+    @property
+    def candidates(self) -> dict[str, list[str]]:
+        """The possible answers, by the field that takes them."""
+        return {question.field: [each.answer for each in question.candidates] for question in self.questions}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore_questions, (self.args,), vars(self)
+
+
+def _restore_questions(args: tuple[object, ...]) -> OpenQuestions:
+    """Make the error anew when it is unpickled, as it is on its way out of a worker process."""
+    return OpenQuestions.__new__(OpenQuestions, *args)
