@@ -141,6 +141,8 @@ def init(
     given = {field: value for field, value in given.items() if value not in (None, "")}
 
     draft = KitDraft(output, kit, state_dir) if kit else SiteDraft(output, edits_existing=False)
+    if isinstance(draft, KitDraft) and len(draft.points) > 1 and point not in (None, draft.points[0]):
+        raise InputError("--point: the kit has several points, which keep their names; leave it out")
     if kit:  # a switch that is not given changes nothing
         given = {field: value for field, value in given.items() if value is not False}
     answers = replace(draft.initial_answers.with_mounting(given.get("mounting")), **given)

@@ -32,6 +32,7 @@ class PointResult(NamedTuple):
     """What a point has measured in a campaign, and what that says of its billing meter."""
 
     point: str
+    label: str  # tells it from the others, if there are any
     summary: Summary
     check: MeterCheck | InputError | None  # the reason if the meter cannot be judged, and None without a meter
 
@@ -58,17 +59,38 @@ def campaign_results(site: Site, window: Window) -> list[PointResult]:
 
     results = []
     with closing(StoreRecording(Ledger([site.state_dir], site))) as recording:
-        recording.select_site(window, None)
-        for point in recording.selected_points(None):
-            check = None
+        for label, request in _requests(recording, window):
+            point, check = request.point or "", None
+            is_present = request.sites == [site.general.name] and point in site.points
             has_readings = any(not reading.withdrawn_ms for reading in stored_readings(site, point))
-            if has_readings or (point in site.points and site.points[point].reference):
+            if is_present and (has_readings or site.points[point].reference):
                 try:
-                    check = check_meter(recording, MeterCheckRequest(point, window), site, open_with_new_settings)
+                    check = check_meter(recording, request, site, open_with_new_settings)
                 except InputError as error:
                     check = error
-            results.append(PointResult(point, recording.ledger.summary(recording.selection(point), window), check))
+            results.append(
+                PointResult(point, label, recording.ledger.summary(recording.selection(point), window), check)
+            )
     return results
+
+
+def _requests(recording: StoreRecording, window: Window) -> Iterator[tuple[str, MeterCheckRequest]]:
+    """Select each name under which the box has measured in turn, and yield each of its points with a label.
+
+    The label is empty if there is only one.
+    """
+    names = sorted(recording.ledger.names(window))
+    has_several_sites = len({name.site for name in names}) > 1
+    for name in names:
+        recording.select_site(window, [name.site])
+        label = f"{name.site}/{name.point}" if has_several_sites else name.point
+        yield label if len(names) > 1 else "", MeterCheckRequest(name.point, window, [name.site])
+
+
+def campaign_start_ms(site: Site) -> int | None:
+    """Return the time of the first sample that the box holds."""
+    with Ledger([site.state_dir]) as ledger:
+        return min((stay.recorded.start_ms for stay in ledger.stays(Window())), default=None)
 
 
 def file_stem(name: str) -> str:
@@ -131,18 +153,12 @@ def _write_documents(archive: Path, window: Window, language: Language) -> None:
         return StoreRecording(Ledger([archive]))
 
     with closing(open_archive()) as recording:
-        recording.select_site(window, None)
-        points = recording.selected_points(None)
-        for point, stem in zip(points, _document_stems(archive, points), strict=True):
-            statement = build_statement(recording, point, window, {})
+        for number, (label, request) in enumerate(_requests(recording, window), 1):
+            stem = f"{archive.stem}.{number}-{file_stem(label)}" if label else archive.stem
+            statement = build_statement(recording, request.point or "", window, {})
             if statement.section.summary.measured_s:
                 path = archive.with_name(f"{stem}.statement.html")
                 write_statement(DocumentContext(path, recording, language), statement, None)
             with suppress(InputError):  # the results before the end have said why
-                check = check_meter(recording, MeterCheckRequest(point, window), None, open_archive)
+                check = check_meter(recording, request, None, open_archive)
                 check.write_protocol(DocumentContext(archive.with_name(f"{stem}.protocol.html"), recording, language))
-
-
-def _document_stems(archive: Path, points: list[str]) -> Iterator[str]:
-    for number, point in enumerate(points, 1):
-        yield f"{archive.stem}.{number}-{file_stem(point)}" if len(points) > 1 else archive.stem

@@ -1,5 +1,6 @@
 """Reading the answers that a site file holds, and changing only those. Comments and all other keys stay."""
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -20,6 +21,7 @@ from .site import Site
 _SURFACE_TABLES = ("surface", "supply_surface", "return_surface")
 _SURFACE_FIELDS = ("ambient_c", "insulation_mm", "mounting")
 _PIPE_FIELDS = ("outer_diameter_mm", "wall_mm", "material", "inside", "wall_tolerance_mm", "diameter_tolerance_mm")
+_OTHER_SIZE = 0.2  # a diameter that differs by more than this share is of another pipe, and no better survey
 # By field, the keys in the same table that a new answer makes out of date, and which are then removed.
 _OUTDATED_KEYS = {
     "outer_diameter_mm": ("circumference_mm", "oval_axes_mm"),
@@ -145,6 +147,9 @@ class SiteEditor:
         if answers.contact_percent is not None and gets_first_pipe:
             set_key(document, ("points", self._point, "surface", "contact_percent"), answers.contact_percent)
             set_key(document, ("points", self._point, "surface", "mounting"), answers.mounting)
+        old_diameter_mm = self.current_answers.outer_diameter_mm
+        if old_diameter_mm and not math.isclose(answers.outer_diameter_mm or 0, old_diameter_mm, rel_tol=_OTHER_SIZE):
+            set_key(document, ("points", self._point, "flow_meter", "inner_diameter_mm"), None)
         if answers.mounting == IMMERSED:
             for name in _SURFACE_TABLES:
                 point.pop(name, None)

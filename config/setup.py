@@ -293,7 +293,7 @@ class PointSetup:
         if (source := self.sources.get("t_outdoor_c")) is None:
             return None
         outdoor_only = replace(self, sources={"t_outdoor_c": source}, fields={source[0]: []})
-        return outdoor_only.decode_samples(np.empty(0), records).t_outdoor_c
+        return outdoor_only.decode_samples(np.zeros(len(records)), records).t_outdoor_c
 
     def decode_signal_quality(self, records: Records) -> Floats | None:
         """Decode the channel by which the flow's profile judges a weak signal, on the meter's own scale."""

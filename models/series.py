@@ -96,7 +96,7 @@ def heat(
 
 def _require_usable_times(time_s: Floats) -> None:
     if not np.isfinite(time_s).all():
-        raise ValueError("time_s must be finite, and has missing times; drop those rows")
+        raise ValueError("time_s must be finite, and has missing times; drop those rows, and sort the samples")
     if len(falls := np.flatnonzero(np.diff(time_s) < 0)):
         remedy = "sort the samples first, and give local times their zone"
         raise ValueError(f"time_s must not decrease, and does at index {falls[0] + 1}; {remedy}")

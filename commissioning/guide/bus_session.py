@@ -25,6 +25,7 @@ from ...storage.ledger import Ledger
 from ..checkup import LivePointCheck, LiveReading
 
 MAX_TRIAL_S = 600.0
+MAX_HOLD_S = 1800.0
 _LIVE_IDLE_S = 10.0  # without a request for a reading, after which the ports go back
 _LEASE_RENEWAL_S = PORT_LEASE_S / 5
 _SEARCHED_UNITS = range(1, 17)
@@ -103,11 +104,18 @@ class BusSession:
         self._search_task: asyncio.Task[None] | None = None
         self._live_check: LivePointCheck | None = None
         self._live_settings: object = None
-        self._live_read_s = 0.0
+        self._live_read_s = self._held_until_s = 0.0
         self._lease_task: asyncio.Task[None] | None = None
 
     async def release(self) -> None:
         """End all work, forget its results, and give the ports back."""
+        await self._end_work()
+        if self._lease_task:
+            self._lease_task.cancel()
+            await asyncio.wait([self._lease_task])
+        self._lease_task, self._held_until_s = None, 0.0
+
+    async def _end_work(self) -> None:
         if self._search_task:
             self._search_task.cancel()
             await asyncio.wait([self._search_task])
@@ -115,10 +123,17 @@ class BusSession:
             await self.trial.stop()
             self.trial.delete()
         self._close_live()
-        if self._lease_task:
-            self._lease_task.cancel()
-            await asyncio.wait([self._lease_task])
-        self.search = self.live = self.trial = self._search_task = self._lease_task = None
+        self.search = self.live = self.trial = self._search_task = None
+
+    @property
+    def is_held(self) -> bool:
+        """Whether the daemon is kept off the ports although no work needs them."""
+        return time.monotonic() < self._held_until_s
+
+    async def hold(self, site: Site, point: str, state_dir: Path | None) -> None:
+        """Keep the daemon from measuring a point whose sensors are off the pipe, for `MAX_HOLD_S` at most."""
+        await self._borrow(_urls_of(site, site.points[point].profiles), state_dir)
+        self._held_until_s = time.monotonic() + MAX_HOLD_S
 
     def _close_live(self) -> None:
         if self._live_check:
@@ -127,6 +142,9 @@ class BusSession:
 
     async def _borrow(self, urls: list[str], state_dir: Path | None) -> None:
         """End other work, and wait until the daemon has closed these ports."""
+        if self.is_held:
+            await self._end_work()
+            return
         await self.release()
         self._live_read_s = time.monotonic()
         ports = set(map(port_of, urls))
@@ -153,6 +171,8 @@ class BusSession:
             lease(set())
 
     def _is_at_work(self) -> bool:
+        if self.is_held:
+            return True
         if task := self._search_task or (self.trial and self.trial.task):
             return not task.done()
         return time.monotonic() - self._live_read_s < _LIVE_IDLE_S

@@ -93,6 +93,7 @@ class _TrialScreen(FormScreen):
 
     kind: ClassVar[CalibrationKind]
     min_length_s: ClassVar[float] = 0
+    following: ClassVar[str] = NarrowScreen.name
 
     def view(self) -> Values:
         trial = self.box.bus.trial
@@ -101,7 +102,7 @@ class _TrialScreen(FormScreen):
         return super().view() | values | ({"poll_s": _TRIAL_POLL_S} if trial and not trial.task.done() else {})
 
     async def on_back(self) -> None:
-        self.visit.go_to(NarrowScreen.name)
+        self.visit.go_to(self.following)
 
     async def on_record(self) -> None:
         """Start the recording."""
@@ -143,7 +144,7 @@ class _TrialScreen(FormScreen):
         except FormErrors:
             visit.calibrations.pop()
             raise
-        visit.go_to(NarrowScreen.name)
+        visit.go_to(self.following)
 
     def _calibrate_trial(self, trial: TrialRecording, point: str) -> tuple[str, list[str]]:
         with closing(trial.open()) as recording:
@@ -165,10 +166,35 @@ class FlowZeroScreen(_TrialScreen):
     name = kind = "flow_zero"
 
 
+class RemountScreen(FormScreen):
+    """The wait until the sensors are back on the pipes, during which the metering still pauses."""
+
+    name = "remount"
+
+    async def on_next(self) -> None:
+        self.visit.go_to(NarrowScreen.name)
+
+    async def on_back(self) -> None:
+        await self.on_next()
+
+
 class PairZeroScreen(_TrialScreen):
-    """The sensor pair's zero, in one flask."""
+    """The sensor pair's zero, in one flask. The metering pauses from the start, so that the flask is never metered."""
 
     name = kind = "pair_zero"
+    following = RemountScreen.name
+
+    def view(self) -> Values:
+        return super().view() | ({} if self.box.bus.is_held else {"poll_s": 0.01})
+
+    async def on_poll(self) -> None:
+        if not self.box.bus.is_held:
+            _, site, point = self.form.build(NarrowScreen.name)
+            await self.box.bus.hold(site, point, self.daemon_state_dir)
+
+    async def on_record(self) -> None:
+        await self.on_poll()
+        await super().on_record()
 
 
 class ContactScreen(_TrialScreen):

@@ -12,7 +12,7 @@ from ...config import to_datetime
 from ...ui import Phrase, Translator, coverage_phrase, describe_flag, phrase, state_text, template_environment
 from ..interview import MAX_ANSWER_LENGTH
 from .box import Box
-from .calibration_screens import ContactScreen, FlowZeroScreen, NarrowScreen, PairZeroScreen
+from .calibration_screens import ContactScreen, FlowZeroScreen, NarrowScreen, PairZeroScreen, RemountScreen
 from .ending_screens import FinishedScreen, FinishingScreen, VerdictScreen
 from .form import ALL_QUESTIONS, FormErrors
 from .home import begin_visit, home_view
@@ -21,13 +21,13 @@ from .reading_screens import FirstReadingScreen, LastReadingScreen
 from .screen import PhoneRequest, Screen, Values
 from .search_screens import BillingScreen, MeterScreen
 from .visit import SCREENS, Visit, now_ms
-from .writing_screens import DoneScreen, ReviewScreen
+from .writing_screens import DoneScreen, ReviewScreen, correction_job
 
 _SCREEN_TYPES: dict[str, type[Screen]] = {
     screen.name: screen
     for screen in (
         *(CustomerScreen, MeterScreen, PipeScreen, SensorsScreen, LiveScreen, BillingScreen),
-        *(NarrowScreen, FlowZeroScreen, PairZeroScreen, ContactScreen, NamesScreen, InfluxScreen),
+        *(NarrowScreen, FlowZeroScreen, PairZeroScreen, RemountScreen, ContactScreen, NamesScreen, InfluxScreen),
         *(ReviewScreen, FirstReadingScreen, DoneScreen),
         *(LastReadingScreen, VerdictScreen, FinishingScreen, FinishedScreen),
     )
@@ -51,10 +51,12 @@ class Guide:
         self.is_over = False  # a guide that is not permanent has done its one job
 
     async def work_without_phone(self) -> None:
-        """Bring a write or a finish to its end, after a restart too, whether or not a phone asks for it."""
+        """Bring a write, a correction or a finish to its end, after a restart too, and even with no phone there."""
         while True:
             self._box.job_done.clear()
-            if (visit := self._box.visit) and visit.screen in (ReviewScreen.name, FinishingScreen.name):
+            if visit := self._box.visit:
+                correction_job(self._box, visit)
+            if visit and visit.screen in (ReviewScreen.name, FinishingScreen.name):
                 await self.handle("poll", PhoneRequest(phone=visit.phone, revision=visit.revision), None)
             await self._box.job_done.wait()
 
@@ -67,7 +69,8 @@ class Guide:
                 await self._act(action, request, t or Translator("en"))
             except (FormErrors, *_EXPECTED_ERRORS) as error:
                 errors = _as_form_errors(error)
-            if (box.visit and box.visit.screen) != (before and before.screen):
+            screen_now = box.visit and box.visit.screen
+            if screen_now not in (before and before.screen, RemountScreen.name):
                 await box.bus.release()
             try:
                 self._store_if_changed(before)

@@ -3,11 +3,14 @@
 from asyncio import Task
 
 from ...analysis.reports import verdict_sentences
+from ...config import Window
 from ..campaign_handover import archived_files, campaign_results, end_campaign, new_archive_name
 from ..meter_readings import reading_warnings, stored_readings
 from .reading_screens import campaign_window
 from .screen import POLL_S, Screen, Values, job_error
-from .visit import SCREENS, Visit
+from .visit import SCREENS, Visit, now_ms
+
+_STALE_RESULT_MS = 600_000
 
 
 class VerdictScreen(Screen):
@@ -17,6 +20,8 @@ class VerdictScreen(Screen):
 
     def view(self) -> Values:
         site, window = self.site, campaign_window(self.visit, self.site)
+        if now_ms() - self.visit.changed_ms > _STALE_RESULT_MS:  # the box has measured on meanwhile
+            self.visit.go_to(self.name)
         job = self.box.start_job(self.visit.revision, lambda: campaign_results(site, window))
         if not job.done():
             return {"results": None, "poll_s": POLL_S}
@@ -24,7 +29,13 @@ class VerdictScreen(Screen):
         error = job_error(job)
         results = [] if error else job.result()
         warnings = {result.point: reading_warnings(stored_readings(site, result.point)) for result in results}
-        return {"results": results, "error": error, "warnings": warnings, "sentences": verdict_sentences}
+        return {
+            "results": results,
+            "error": error,
+            "warnings": warnings,
+            "sentences": verdict_sentences,
+            "is_mounted": window == Window(),
+        }
 
     async def on_next(self) -> None:
         job = self.box.find_job(self.visit.revision)

@@ -37,6 +37,8 @@ class SiteKeys:
             self.fields = {path: field for field, paths in editor.key_paths().items() for path in paths}
             self.fields |= {path: field for field, path in campaign_key_paths(site, point).items()}
             self.fields = {path: field for path, field in self.fields.items() if field in ALL_QUESTIONS}
+            if site.points[point].settings.ambient_channel:  # the field takes only a number
+                self.fields = {path: field for path, field in self.fields.items() if field != "ambient_c"}
 
     def not_editable(self) -> list[tuple[str, Any]]:
         """Return the keys of the point, its devices and the whole site that no field of the guide sets."""

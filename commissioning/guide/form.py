@@ -26,8 +26,10 @@ from ..interview import (
     campaign_answers,
     campaign_keys,
     is_placeholder,
+    keys_of_other_flow_meter,
     size_problems,
 )
+from ..meter_readings import stored_readings
 from .addresses import parse_address
 from .box import INFLUX_TOKEN_FILE, Box
 from .visit import SCREENS, Visit
@@ -74,6 +76,22 @@ _TEXT_CHECKS = {
 }
 
 
+def kit_point_names(site: Site, visit: Visit) -> dict[str, str]:
+    """Return the new name of each of a kit's points that goes on to the next customer. Raises FormErrors."""
+    names = {}
+    for old in site.points:
+        if visit.answers.get(f"uses {old}", "true"):
+            try:
+                names[old] = validate_name(visit.answers.get(f"name {old}", old).strip())
+            except ValueError:
+                raise FormErrors({f"name {old}": phrase("wrong name")}) from None
+            if list(names.values()).count(names[old]) > 1:
+                raise FormErrors({f"name {old}": phrase("wrong in use")})
+    if not names:
+        raise FormErrors({"": phrase("wrong no point")})
+    return names
+
+
 class SiteForm:
     """A visit's answers on top of the site file as it is now. Only an answer that differs from the file is used."""
 
@@ -84,11 +102,13 @@ class SiteForm:
         self.has_meter = bool(site and not is_placeholder(site) and visit.task != "add")
         if visit.task == "add":
             self.draft = NewPointDraft(box.site_path)
-        elif visit.task == "start" and self.has_meter:
-            self.draft = KitDraft(box.site_path, box.site_path)
+        elif site and visit.task == "start" and self.has_meter:
+            self.draft = KitDraft(box.site_path, box.site_path, point_names=kit_point_names(site, visit))
         else:
             self.draft = SiteDraft(box.site_path, visit.point, box.state_dir)
         self.initial = self._initial_texts()
+        if self._has_other_flow_meter_in(visit.answers):
+            self.initial["accuracy_percent"] = ""
         self.texts = self.initial | visit.answers
 
     def _initial_texts(self) -> dict[str, str]:
@@ -100,11 +120,17 @@ class SiteForm:
             in_force = campaign_answers(site, answers.point)
             texts |= {field: field_text(value) for field, value in in_force.items() if field in ALL_QUESTIONS}
             has_plate = site.points[answers.point].settings.billing_meter or texts["meter"] or texts["meter_serial"]
+            has_plate = has_plate or stored_readings(site, answers.point)
             if texts["meter_profile"]:
                 texts["billing"] = "wired"
             elif self._visit.task == "change" and not has_plate:
                 texts["billing"] = "none"
         return texts if self.has_meter else texts | {"url": ""}
+
+    def _has_other_flow_meter_in(self, answers: dict[str, str]) -> bool:
+        """Return whether the flow meter is another instrument than before. One of another type always is."""
+        is_other_type = answers.get("profile", self.initial["profile"]) != self.initial["profile"]
+        return self.has_meter and bool(is_other_type or answers.get("is_other_flow_meter"))
 
     def is_changed(self, field: str) -> bool:
         """Return whether a field differs from how it began."""
@@ -203,6 +229,10 @@ class SiteForm:
         answers = self._answers(screens, without)
         flags = self._campaign_flags(screens, without)
         keys = self._influx_token_keys(screens, answers)
+        if self._has_other_flow_meter_in(self.texts) and without != "profile":
+            keys |= keys_of_other_flow_meter(self.draft.build_site(answers), answers.point)
+            if self.is_changed("accuracy_percent"):
+                del keys["points", answers.point, "flow_meter", "accuracy_percent"]
         if flags:
             keys |= campaign_keys(flags, self.draft.build_site(answers), answers.point)
         text = self.draft.render(answers, keys)

@@ -28,6 +28,7 @@ def home_view(box: Box) -> Values:
         values["points"] = [
             (name, summary.all_time, point_problems(site, status, name, summary, now_ms()))
             for name, summary in summaries.items()
+            if name in site.points
         ]
     return values
 

@@ -15,7 +15,8 @@ from ...models.materials.pipe import CORRODING_MATERIALS
 from ...models.materials.steel_tube import NOMINAL_SIZES, tube_diameter_tolerance_mm
 from ...storage.influx import InfluxClient, InfluxUnavailable, probe_line
 from ...ui import phrase
-from ..campaign_handover import file_stem
+from ..campaign_handover import file_stem, has_campaign
+from ..meter_readings import stored_readings
 from .form import FormErrors
 from .live_values import live_values
 from .screen import POLL_S, FormScreen, Values
@@ -31,8 +32,27 @@ class CustomerScreen(FormScreen):
 
     name = "customer"
 
+    @property
+    def _kit_points(self) -> list[str]:
+        """The points of a kit that has several, at the start of a campaign."""
+        site = self.box.load_site()
+        return list(site.points) if site and self.visit.task == "start" and len(site.points) > 1 else []
+
+    def fields(self) -> list[str]:
+        return [*super().fields(), *(f"{field} {point}" for point in self._kit_points for field in ("uses", "name"))]
+
+    def view(self) -> Values:
+        if not (points := self._kit_points):
+            return super().view() | {"kit_points": []}
+        # The form cannot be built while the points are wrong, and a new campaign's other fields begin empty anyway.
+        texts = dict.fromkeys(self.fields(), "") | {f"uses {point}": "true" for point in points}
+        return {
+            "texts": texts | {f"name {point}": point for point in points} | self.visit.answers,
+            "kit_points": points,
+        }
+
     async def on_next(self) -> None:
-        for field in self.fields():
+        for field in super().fields():
             if self.form.is_changed(field):
                 self.form.parse(field)
         visit = self.visit
@@ -59,6 +79,8 @@ class _PremiseScreen(FormScreen):
             if self.visit.task == "change" and (pipe := site.points[point].settings.flow_pipe):
                 in_force["diameter_tolerance_mm"] = f"{pipe.diameter_tolerance_mm:g}"
         settings = site.points[point].settings if site and point and self.visit.task == "change" else None
+        if settings and settings.ambient_channel:
+            in_force["ambient_c"] = settings.ambient_channel
         return super().view() | {"in_force": in_force, "settings": settings}
 
 
@@ -120,7 +142,17 @@ class NamesScreen(FormScreen):
 
     def view(self) -> Values:
         values = {"clock_error_s": clock_error_s(self.request.now_ms), "has_confirmed_clock": Clock().is_confirmed()}
-        return super().view() | values | {"phone_zone": self.request.zone}
+        is_running = self.visit.task == "change" and has_campaign(self.site)
+        return super().view() | values | {"phone_zone": self.request.zone, "has_campaign": is_running}
+
+    async def on_next(self) -> None:
+        """Move on, unless a new name would part the billing meter's first reading from its last."""
+        renamed = [field for field in ("name", "point") if self.form.is_changed(field)]
+        if renamed and self.visit.task == "change":
+            points = self.site.points if "name" in renamed else [self.visit.point or ""]
+            if any(not reading.withdrawn_ms for point in points for reading in stored_readings(self.site, point)):
+                raise FormErrors({renamed[0]: phrase("wrong renamed")})
+        await super().on_next()
 
 
 def clock_error_s(phone_ms: int | None) -> float:
@@ -149,8 +181,14 @@ class InfluxScreen(FormScreen):
 
     def view(self) -> Values:
         job, old_site = self.box.find_job(self._job_key), self.form.old_site
-        has_token = bool(self.visit.answers.get("token") or (old_site and old_site.influx and old_site.influx.token))
-        values: Values = {"has_token": has_token, "test": job.result() if job and job.done() else None}
+        has_stored_token = bool(old_site and old_site.influx and old_site.influx.token)
+        values: Values = {
+            "has_token": has_stored_token or bool(self.visit.answers.get("token")),
+            "is_token_untested": has_stored_token
+            and self.form.is_changed("influx_url")
+            and not self.form.texts.get("token"),
+            "test": job.result() if job and job.done() else None,
+        }
         return super().view() | values | ({"poll_s": POLL_S} if job and not job.done() else {})
 
     async def on_test(self) -> None:

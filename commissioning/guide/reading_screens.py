@@ -2,9 +2,10 @@
 
 from datetime import datetime
 
-from ...config import Site, Window, to_epoch_ms
+from ...config import FOREVER_MS, Site, Window, to_epoch_ms
 from ...storage.accounting import ShownValue, add_display_reading, withdraw_display_reading
 from ...ui import phrase
+from ..campaign_handover import campaign_start_ms
 from ..meter_readings import store_for_readings, stored_readings, usual_unit
 from .form import FormErrors
 from .screen import Screen, Values
@@ -48,21 +49,14 @@ class _ReadingScreen(Screen):
         return energy and (energy, volume)
 
     def record_readings(self) -> None:
-        """Put the typed readings on record, each in place of one that this visit has typed before."""
+        """Put the typed readings on record, and empty their fields. After a kill, the same are not added twice."""
         visit, site = self.visit, self.site
         for point, typed in [(point, self._typed_reading(point)) for point in self.points()]:
-            on_record = {reading.number: reading for reading in stored_readings(site, point)}
-            earlier = on_record.get(visit.recorded_readings.get(point, 0))
-            is_unchanged = earlier and not earlier.withdrawn_ms and (earlier.energy, earlier.volume) == typed
-            if is_unchanged or not (typed or earlier):
-                continue
-            with store_for_readings(site, now_ms()) as store:
-                if earlier:
-                    withdraw_display_reading(store, point, site.general.name, earlier.number, now_ms())
-                if typed:
+            if typed:
+                with store_for_readings(site, now_ms()) as store:
                     time_ms = visit.typed_ms[f"energy {point}"]
-                    added = add_display_reading(store, point, site.general.name, time_ms, *typed, now_ms())
-                    visit.recorded_readings[point] = added.number
+                    add_display_reading(store, point, site.general.name, time_ms, *typed, now_ms())
+                visit.answers |= {f"energy {point}": "", f"volume {point}": ""}
 
     async def on_next(self) -> None:
         self.record_readings()
@@ -76,7 +70,7 @@ class FirstReadingScreen(_ReadingScreen):
     can_go_back = False
 
     def points(self) -> list[str]:
-        return [self.visit.write.point] if self.visit.write else []
+        return self.visit.write.points_to_read if self.visit.write else []
 
 
 class LastReadingScreen(_ReadingScreen):
@@ -94,12 +88,12 @@ class LastReadingScreen(_ReadingScreen):
         if number.isdecimal() and point in self.points():
             with store_for_readings(self.site, now_ms()) as store:
                 withdraw_display_reading(store, point, self.site.general.name, int(number), now_ms())
-            if self.visit.recorded_readings.get(point) == int(number):
-                self.visit.answers |= {f"energy {point}": "", f"volume {point}": ""}
             self.visit.go_to(self.name)
 
     async def on_next(self) -> None:
-        campaign_window(self.visit, self.site)
+        end_ms = campaign_window(self.visit, self.site).end_ms
+        if end_ms != FOREVER_MS and not (campaign_start_ms(self.site) or 0) < end_ms <= now_ms():
+            raise FormErrors({"taken_off": phrase("wrong time")})
         await super().on_next()
 
 

@@ -118,9 +118,10 @@ class SearchScreen(FormScreen):
         """Fill in the fields of a wired billing meter."""
         device = found.device
         needs_secondary = sum(other.device.unit == device.unit for other in self.candidates()) > 1 or device.unit > 250
+        self.visit.billing_meter_url = url = self._found_url("meter_url", device)
         self.visit.answers |= {
             "billing": "wired",
-            "meter_url": self._found_url("meter_url", device),
+            "meter_url": url,
             "meter_profile": found.profile,
             "meter_address": str(device.unit),
             "meter_secondary": field_text(needs_secondary and device.secondary),
@@ -137,7 +138,7 @@ class MeterScreen(SearchScreen):
 
     name = "meter"
     url_field = "url"
-    more_fields = ("by_hand",)
+    more_fields = ("by_hand", "is_other_flow_meter")
 
     def choose_if_plain(self, candidates: list[Candidate]) -> None:
         """Take the only free flow meter, unless that would replace the one that the point has."""
@@ -182,7 +183,7 @@ class MeterScreen(SearchScreen):
 
     def view(self) -> Values:
         texts = self.form.texts
-        return super().view() | {"has_choice": texts["url"] == self._known_url}
+        return super().view() | {"has_choice": texts["url"] == self._known_url, "had_meter": self.form.has_meter}
 
     async def on_flow_meter(self) -> None:
         """Take a device that was found as the flow meter."""
@@ -230,7 +231,9 @@ class BillingScreen(SearchScreen):
 
     async def on_next(self) -> None:
         texts = self.form.texts
-        if texts["billing"] == "wired" and not texts["meter_profile"]:
+        is_known = texts["meter_url"] in (self.visit.billing_meter_url, self.form.initial["meter_url"])
+        is_entered_by_hand = "meter_profile" in self.visit.typed_ms
+        if texts["billing"] == "wired" and not (texts["meter_profile"] and (is_known or is_entered_by_hand)):
             await self.on_search()
         else:
             await super().on_next()

@@ -44,10 +44,10 @@ class SiteWrite(BaseModel):
     """The site file that a visit writes. It is noted beforehand, so that a restart can tell whether it was written."""
 
     sha256: str
-    point: str
-    needs_reading: bool
+    points: list[str]  # those that are new or changed
+    points_to_read: list[str]  # whose billing meter is read by eye, and has no reading yet
     corrects_campaign: bool
-    samples_before: int = 0  # those of the point when the daemon had taken the file over
+    samples_before: int = 0  # those of a changed point when the daemon had taken the file over
     daemon: Literal["none", "measuring", "not reloaded"] = "none"
 
 
@@ -64,12 +64,12 @@ class Visit(BaseModel):
     answers: dict[str, str] = {}  # the texts that were typed or chosen, by field
     typed_ms: dict[str, int] = {}  # by field, when its text last changed
     flow_meter_url: str | None = None  # the address at which a flow meter was last found or entered
+    billing_meter_url: str | None = None  # likewise
     load: tuple[float, float, float] | None = None  # the latest flow and temperatures with heat passing
     calibrations: list[Calibration] = []
     calibrated_answers: dict[str, str] = {}  # those on which the calibrations rest
     reviewed_sha256: str = ""  # of the old and the new site file, whose differences were shown
     write: SiteWrite | None = None
-    recorded_readings: dict[str, int] = {}  # by point, the number of the display's reading that this visit has added
     starts_next: bool = False  # the campaign is ended because another is to start
     archive_name: str = ""
     language: Literal["en", "de"] = "en"  # of the documents

@@ -7,7 +7,7 @@ saves it. A `KitDraft` starts from the box and the kit of an earlier campaign, a
 """
 
 from ...config.answers import Answers, temperature_inputs
-from .campaign import campaign_answers, campaign_key_paths, campaign_keys, energy_register
+from .campaign import campaign_answers, campaign_key_paths, campaign_keys, energy_register, keys_of_other_flow_meter
 from .draft import SiteDraft, is_placeholder
 from .kit_draft import MOUNTING_ANSWERS, KitDraft
 from .point_draft import NewPointDraft
@@ -39,6 +39,7 @@ __all__ = [
     "campaign_keys",
     "energy_register",
     "is_placeholder",
+    "keys_of_other_flow_meter",
     "parse_number_answer",
     "size_problems",
     "temperature_inputs",

@@ -17,6 +17,7 @@ from ...devices.link import parse_url
 from ...devices.profile import Profile, load_profile
 from ...models import Sensor
 from ...models.key_scope import Scope
+from ...models.uncertainty.flow_terms import CAUTIOUS_ACCURACY_PERCENT, CAUTIOUS_ZERO_M_S
 from ...models.uncertainty.pair_terms import CAUTIOUS_TOLERANCE
 
 _BILLING_DEVICE = "billing"
@@ -117,6 +118,17 @@ def _of_exchanged_instruments(flags: Mapping[str, Any], site: Site, point: str) 
             if instrument.nominal.r0_ohm != Sensor().r0_ohm:
                 keys[table, "r0_ohm"] = instrument.nominal.r0_ohm
     return keys
+
+
+def keys_of_other_flow_meter(site: Site, point: str) -> KeyChanges:
+    """Return the keys that drop all that was known of a point's flow meter, for when another takes its place."""
+    settings, table = site.points[point].settings, ("points", point, "flow_meter")
+    kit_keys = keys_in_scope(settings.model_dump(by_alias=True, exclude_unset=True), [Scope.KIT], PointSettings)
+    keys: KeyChanges = {(*table, path[1]): None for path in kit_keys if path[0] == "flow_meter"}
+    keys |= {(*table, "zero_offset_m3h"): None, (*table, "inner_diameter_mm"): None}
+    keys |= {("points", point, "in_place"): None, ("points", point, "budget", "flow_calibration"): None}
+    keys[*table, "zero_stability_m_s"] = CAUTIOUS_ZERO_M_S if settings.flow_pipe else None
+    return keys | {(*table, "accuracy_percent"): CAUTIOUS_ACCURACY_PERCENT}
 
 
 def energy_register(profile: Profile) -> str | None:

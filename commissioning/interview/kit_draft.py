@@ -1,6 +1,7 @@
 """The site file of a kit's next campaign, while it is not saved yet."""
 
 import re
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -31,12 +32,16 @@ class KitDraft(SiteDraft):
     The old file's comments are left out, since they may speak of its customer. All points get the same mounting.
     """
 
-    def __init__(self, path: Path, kit: Path, state_dir: str | None = None) -> None:
-        """Raise InputError if `kit` is no site file and no archive."""
+    def __init__(
+        self, path: Path, kit: Path, state_dir: str | None = None, point_names: Mapping[str, str] | None = None
+    ) -> None:
+        """`point_names` keeps only these points, under new names. Raise InputError if `kit` cannot be used."""
         super().__init__(path, edits_existing=False)
         if path.exists() and kit.exists() and path.samefile(kit):
             self.old_text, _ = read_toml_text(path)
         document = box_and_kit(read_site_document(kit))
+        if point_names:
+            _keep_points(document, point_names)
         document["site"] = {"name": self.initial_answers.name} | document.get("site", {})
         document = {"site": document.pop("site"), **document}
         if state_dir:
@@ -51,19 +56,33 @@ class KitDraft(SiteDraft):
         self.initial_answers = self._editor.current_answers
 
     def _render(self, answers: Answers) -> str:
-        if answers.point != self.points[0] and len(self.points) > 1:
-            raise InputError("--point: the kit has several points, which keep their names; leave it out")
-        text = self._with_answers(self._kit_text, self.points[0], answers, is_mounted=False)
-        mounting = {field: getattr(answers, field) for field in MOUNTING_ANSWERS}
+        text, mounting = self._kit_text, {field: getattr(answers, field) for field in MOUNTING_ANSWERS}
         for point in self.points[1:]:
-            of_kit = self._editor_of(text, point, is_mounted=False).current_answers
-            text = self._with_answers(text, point, replace(of_kit, **mounting), is_mounted=False)
+            editor = self._editor_of(text, point, is_mounted=False)
+            of_point = replace(editor.current_answers, **mounting)
+            text = editor.apply_answers(text, of_point, *self._profiles(of_point), has_history=False)
+        # The whole kit has moved, so a new address is that of all points on the bus.
+        editor = self._editor_of(text, self.points[0], is_mounted=False)
+        text = editor.apply_answers(text, answers, *self._profiles(answers), has_history=False)
         guessed = [field for field, value in mounting.items() if value is None]
         return (
             re.sub(rf"(?m)^(?:{'|'.join(guessed)}) = .*", rf"\g<0>  # not stated{GUESS_REMARK}", text)
             if guessed
             else text
         )
+
+
+def _keep_points(document: dict[str, Any], names: Mapping[str, str]) -> None:
+    """Keep only some points, under new names. A device that only the others read goes too."""
+
+    def devices_of(points: Iterable[dict[str, Any]]) -> set[str]:
+        values = (value for point in points for value in point.values() if isinstance(value, str))
+        return {value.strip().rpartition(".")[0] for value in values}
+
+    used_before = devices_of(document["points"].values())
+    document["points"] = {new: document["points"][old] for old, new in names.items()}
+    for device in used_before - devices_of(document["points"].values()):
+        document["devices"].pop(device, None)
 
 
 def _find_profiles(document: dict[str, Any], old_folder: Path, new_folder: Path) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from ...common.errors import InputError
 from ...common.toml_files import read_toml_text
 from ...config import load_site
-from ...config.answers import Answers, render_site_file
+from ...config.answers import Answers, render_site_file, temperature_inputs
 from ...config.editor import bus_on_port, unused_name
 from ...config.key_paths import flatten_keys, with_keys
 from .draft import SiteDraft
@@ -36,6 +36,8 @@ class NewPointDraft(SiteDraft):
             bus = unused_name(answers.point, site.buses)
             added["buses"][bus] = alone["buses"]["field"]
         names = {name: unused_name(f"{name}_{answers.point}"[:90], site.devices) for name in alone["devices"]}
+        if shared := self._module_in_use(answers, bus):
+            del alone["devices"]["temperatures"]
         has_own_framing = bus in site.buses and answers.framing not in (None, site.buses[bus].modbus_framing)
         for name, device in alone["devices"].items():
             added["devices"][names[name]] = device | {
@@ -46,4 +48,16 @@ class NewPointDraft(SiteDraft):
         for key in ("flow", "supply", "return"):
             device, _, channel = point[key].partition(".")
             point[key] = f"{names[device]}.{channel}"
+        if shared:
+            point["supply"], point["return"] = shared[::-1] if answers.is_swapped else shared
         return with_keys(self.old_text or "", dict(flatten_keys(added)))
+
+    def _module_in_use(self, answers: Answers, bus: str) -> list[str]:
+        """Return two free inputs of the temperature module, if the site has that module already."""
+        site, wanted = self._site, (bus, answers.temperature_profile, answers.temperature_unit)
+        for name, device in site.devices.items():
+            if (device.bus, device.profile, device.unit) == wanted:
+                used = site.polled_channels().get(name, [])
+                free = [f"{name}.{each}" for each in temperature_inputs(site.profiles[name]) if each not in used]
+                return free[:2] if len(free) > 1 else []
+        return []

@@ -55,7 +55,7 @@ def test_listing_the_commands_imports_none_of_them(environment):
 
 
 def test_commands_load_no_heavy_library_that_they_can_do_without():
-    need_polars = {"calibrate", "compare", "export", "replay", "report", "statement", "verify"}
+    need_polars = {"calibrate", "compare", "export", "replay", "report", "setup", "statement", "verify"}
     script = "\n".join(f"import heatclamp.cli.{name}" for name in COMMANDS if name not in need_polars)
     assert loaded_modules(script) & {"polars", "GTC", "influxdb_client"} == set()
 

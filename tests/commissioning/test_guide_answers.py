@@ -451,3 +451,45 @@ def test_a_typed_token_reaches_the_daemon_and_no_screen_or_other_server(path, in
     assert load_site(path, for_daemon=True).influx.token.get_secret_value() == "hush-3"
     assert [file.name for file in path.parent.iterdir() if "hush-3" in file.read_text()] == ["influx.token"]
     assert path.with_name("influx.token").stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize(
+    "answers", [{"profile": "fluxus", "temperature_profile": "pta8d08"}, {"is_other_flow_meter": "true"}]
+)
+def test_another_flow_meter_inherits_no_calibration(path, answers):
+    known = 'serial = "F-1", accuracy_percent = 0, zero_offset_m3h = 0.1, curve = [[1, 3], [9, 3]], damping_s = 2'
+    edit(path, PIPE_LINE, f"{PIPE_LINE}flow_meter = {{ {known} }}\n")
+    change(path, **answers)
+    meter = load_site(path).point(None).settings.flow_meter
+    assert (meter.serial, meter.curve, meter.zero_offset_m3h, meter.accuracy_percent) == (None, (), 0, 2)
+    assert meter.damping_s == 2
+
+
+def test_a_kit_of_several_points_moves_as_one_and_keeps_only_those_in_use(tmp_path):
+    path = make_site(tmp_path, points=3, url="tcp://127.0.0.1:1").path
+    with local_guide(path) as phone:
+        phone.act("begin", "start")
+        assert "has that already" in phone.act("next", **{"name p2": "p1"})
+        phone.act("next", **{"uses p1": "", "name p2": "oven", "name p3": "dryer"})
+        phone.go_to("first_reading", **NEW_POINT | {"url": "tcp://127.0.0.1:2"})
+        assert 'name="energy oven"' in phone.html
+        assert 'name="energy dryer"' in phone.html
+    site = load_site(path)
+    assert (list(site.points), list(site.devices)) == (["oven", "dryer"], ["clamp2", "clamp3"])
+    assert [bus.url for bus in site.buses.values()] == ["tcp://127.0.0.1:2"]
+
+
+def test_points_share_a_temperature_module(path):
+    change(path, temperature_profile="pta8d08")
+    change(path, "add", **NEW_POINT, unit="3", temperature_profile="pta8d08", billing="none")
+    added = load_site(path).points["point2"].settings
+    assert (added.supply, added.return_) == ("temperatures.t3", "temperatures.t4")
+    assert "also changes these points, which share a device or a bus: point2" in change(path, temperature_unit="9")
+
+
+def test_the_bore_that_the_meter_was_set_to_goes_with_its_pipe(path):
+    edit(path, PIPE_LINE, f"{PIPE_LINE}flow_meter.inner_diameter_mm = 54\n")
+    change(path, outer_diameter_mm="61")
+    assert load_site(path).point(None).settings.flow_meter.inner_diameter_mm == 54
+    change(path, outer_diameter_mm="114.3")
+    assert load_site(path).point(None).settings.flow_meter.inner_diameter_mm is None

@@ -14,9 +14,9 @@ from heatclamp.daemon.standby import Service
 from heatclamp.devices.link import port_of
 
 from browser import document_text
-from servers import free_port
+from servers import free_port, wait_for
 from setup_guide import local_guide, simulate_in_thread
-from sites import POINT, fill_store, invoke, invoke_json, latest_block, make_site, wait_until
+from sites import POINT, fill_store, invoke, invoke_json, latest_block, make_site, run_in_background, wait_until
 
 KW = 515.18  # of the load "steady"
 MOUNTING = {"outer_diameter_mm": "60.3", "wall_mm": "2.9", "mounting": "dry"}
@@ -92,6 +92,7 @@ def test_leaving_shows_the_verdict_of_verify_and_keeps_the_archive(site):
         phone.act("next", **{"energy p1": "615.2"})
         assert "reading 2 is lower than reading 1" in phone.wait()
         phone.act("back")
+        phone.act("withdraw", "2 p1")
         phone.act("next", **{"energy p1": f"{1000 + 1.3 * 10 * KW:.1f}"})
         verdict = phone.wait()
         check = invoke_json("verify", "-c", site.path)
@@ -155,13 +156,59 @@ def test_a_finish_that_fails_loses_nothing_and_lets_the_daemon_go_on(site):
 def test_a_change_can_hold_for_the_whole_campaign(site):
     with local_guide(site.path) as phone:
         phone.write("change p1", straight_run_d="5", corrects_campaign="true")
-        start_ms = latest_block(site).end_ms + 1000
-        fill_store(load_site(site.path), 2, start_ms=start_ms, load="steady")
-        phone.box.visit.write.daemon = "measuring"
         assert "whole campaign now rests on these settings" in phone.wait()
     point = invoke_json("status", "-c", site.path)["points"]["p1"]
     assert point["changed_settings"] == []
     assert [event["kind"] for event in point["events"]] == ["corrected"]
+
+
+def test_a_new_name_is_refused_once_the_meter_was_read_and_else_gets_documents_of_its_own(site):
+    with local_guide(site.path) as phone:
+        phone.act("begin", "change p1")
+        phone.go_to("names")
+        assert "read under the old name" in phone.act("next", name="other")
+        invoke("reading", "--withdraw", 1, "-c", site.path)
+        phone.go_to("done")
+        phone.act("next")
+        fill_store(load_site(site.path), 60, step_s=60, start_ms=latest_block(site).end_ms + 1000, load="steady")
+        phone.act("begin", "end")
+        phone.act("next")
+        assert "test/p1 5150" in phone.wait()
+        phone.act("next")
+        phone.wait()
+    assert len(list(site.state_dir.glob("archives/*.statement.html"))) == 2
+
+
+@pytest.mark.parametrize("time_typed", ["2020-01-01T08:00", "9999-01-01T08:00", "soon"])
+def test_the_kit_was_taken_off_within_the_campaign(site, time_typed):
+    with local_guide(site.path) as phone:
+        phone.act("begin", "start")
+        assert "between the start of the campaign and now" in phone.act("next", taken_off=time_typed)
+
+
+def test_the_flask_is_not_metered(site):
+    with local_guide(site.path) as phone:
+        phone.act("begin", "change p1")
+        phone.go_to("narrow")
+        phone.act("calibrate", "pair_zero")
+        phone.wait()
+        assert "Mount the sensors again" in phone.act("back")
+        assert daemon_requests.leased_ports(site.state_dir) == {"127.0.0.1:1"}
+        phone.act("next")
+        assert not daemon_requests.leased_ports(site.state_dir)
+
+
+@pytest.mark.long
+def test_done_is_not_green_while_a_wired_meter_or_influxdb_is_silent(tmp_path):
+    site = make_site(tmp_path)
+    dead = {"billing": "wired", "meter_url": "127.0.0.1:1", "meter_profile": "mbus", "influx_url": "http://127.0.0.1:1"}
+    with simulate_in_thread(site), run_in_background("run", "-c", site.path), local_guide(site.path) as phone:
+        wait_for(lambda: sample_count(site, "p1"))
+        phone.write("change p1", **dead)
+        shown = phone.wait()
+    assert "The box measures, but" in shown
+    assert "The billing meter does not answer" in shown
+    assert "InfluxDB does not take our data" in shown
 
 
 def sample_count(site, point):

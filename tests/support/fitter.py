@@ -91,6 +91,8 @@ class Fitter:
             self.type(field, t_c)
         if temperatures_c:
             self.tap_text("thermometer probe")
+        if kind == "pair_zero":
+            self.next("remount")
         self.next("narrow")
         return [
             float(text.replace(",", "."))
