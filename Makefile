@@ -1,11 +1,15 @@
 PYTHON ?= python3
+# The boxes that `make bundle` builds for. BOX_PYTHON may list several versions, and BOX_GLIBC is the oldest to serve.
+BOX_CPU ?= $(shell uname -m)
+BOX_PYTHON ?= $(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
+BOX_GLIBC ?= 2.28
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 PYTEST := $(BIN)/pytest -n 5 --dist worksteal
 # The tests start the command hundreds of times, which is slow without bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long test-influx lint bench soak clean
+.PHONY: demo test test-long test-influx lint bundle bench soak clean
 
 demo: .venv/installed
 	$(BIN)/heatclamp demo
@@ -24,6 +28,10 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright
+
+bundle: | $(BIN)/python
+	$(INSTALL) packaging
+	$(BIN)/python deploy/bundle.py --cpu '$(BOX_CPU)' --python '$(BOX_PYTHON)' --glibc '$(BOX_GLIBC)'
 
 # Neither runs in CI. ONLY picks parts by name, as in: make bench ONLY="csv help"
 bench: .venv/installed-dev

@@ -9,7 +9,10 @@ from pathlib import Path
 
 UNIT_DIR = Path("/etc/systemd/system")
 _UNIT_STATE_DIR = Path("/var/lib/heatclamp")  # the unit may always write there
-SANDBOX_REMEDY = "the service's sandbox does not let it write there; run deploy/install.sh again, which allows that"
+SANDBOX_REMEDY = (
+    "the service's sandbox does not let it write there; "
+    "run /opt/heatclamp/current/deploy/install.sh again, which allows that"
+)
 
 
 def notify(message: str) -> None:
