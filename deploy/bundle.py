@@ -79,7 +79,7 @@ def _is_version(text: str, major: int, lowest_minor: int) -> bool:
 
 
 def _pip(*arguments: str | Path) -> str:
-    """Run pip, and return its errors, which are empty if it succeeded."""
+    """Run pip, and return its last error, which is empty if it succeeded."""
     command = [sys.executable, "-m", "pip", "--disable-pip-version-check", *arguments]
     process = subprocess.run(command, capture_output=True, text=True, check=False)
     errors = re.findall(r"^ERROR: (.*)", process.stderr, re.MULTILINE) or [process.stderr.strip() or "pip failed"]
@@ -104,14 +104,15 @@ def _download(requirements: list[str], target: Target, python: str, folder: Path
     if not _pip(*download, *requirements):
         return
     for requirement in requirements:
-        if error := _pip(*download, requirement):
+        if _pip(*download, requirement):
             with tempfile.TemporaryDirectory() as built:
                 # The second download takes the built wheel only if it fits the box.
                 _pip("wheel", *common, "-w", built, requirement)
                 if _pip(*download, "--no-index", "--find-links", built, requirement):
                     raise BundleError(
-                        f"no wheel of {requirement} for {target.cpu}, Python {python} and glibc {target.glibc} "
-                        f"({error}). Check that pip reaches its package index, or try another BOX_PYTHON or BOX_GLIBC"
+                        f"no wheel of {requirement} for {target.cpu}, Python {python} and glibc {target.glibc}, "
+                        "at the version in constraints.txt. "
+                        "Check that pip reaches its package index, or try another BOX_PYTHON or BOX_GLIBC"
                     )
 
 
