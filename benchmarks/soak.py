@@ -5,6 +5,8 @@ import gzip
 import json
 import logging
 import os
+import platform
+import shutil
 import socket
 import subprocess
 import sys
@@ -28,7 +30,7 @@ from heatclamp.storage.store import read_store
 
 from healthy_plants import all_cases, meter_case
 from installation_families import FAMILIES, errors_percent, summarize_coverage
-from prerequisites import RELEASE_0_1, RELEASE_0_2, ROOT, unpack_release
+from prerequisites import RELEASE_0_1, RELEASE_0_2, RELEASE_0_3, ROOT, unpack_release
 from random_faults import run_random_faults
 from scenarios import drain_backlog, kill_repeatedly, run_fleet
 from servers import fetch, free_port
@@ -254,6 +256,22 @@ def soak_guide(folder: Path, _: Influxd) -> str:
     return run_under_systemd(folder, "guide_under_systemd.py")
 
 
+def soak_bundle(folder: Path, _: Influxd) -> str:
+    """OTHER_PYTHON names the folder of a Python of another minor version that can be moved, such as conda-forge's."""
+    (shared := folder / "given").mkdir()
+    pythons = [Path("/usr/bin/python3")]
+    if other := os.environ.get("OTHER_PYTHON"):
+        pythons.append(shutil.copytree(other, shared / "python", symlinks=True) / "bin/python3")
+    versions = " ".join(python.resolve().name.removeprefix("python") for python in pythons)
+    target = ["--cpu", platform.machine(), "--python", versions, "--glibc", platform.libc_ver()[1]]
+    build = [sys.executable, ROOT / "deploy/bundle.py", *target, "--output", shared]
+    subprocess.run(build, check=True, stdout=subprocess.DEVNULL)
+    results = [f"a new box: {run_under_systemd(shared, 'under_systemd.py', 'bundle')}"]
+    download_wheels(unpack_release(RELEASE_0_3, shared) / "heatclamp", shared)
+    results.append(f"from 0.3: {run_under_systemd(shared, 'under_systemd.py', 'bundle')}")
+    return "\n".join(results)
+
+
 if __name__ == "__main__":
     run_benchmarks(
         {
@@ -271,5 +289,6 @@ if __name__ == "__main__":
             "flood": soak_flood,
             "systemd": soak_systemd,
             "guide": soak_guide,
+            "bundle": soak_bundle,
         }
     )

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 from harness import Influxd
@@ -13,6 +14,7 @@ from prerequisites import ROOT
 from servers import fetch, is_reachable, wait_for
 
 SITE, STATE = Path("/etc/heatclamp/site.toml"), Path("/var/lib/heatclamp")
+OPT, UNITS = Path("/opt/heatclamp"), ("heatclamp", "heatclamp-guide")
 STATUS_URL, LOGIN = "http://127.0.0.1:8750/api/status", {"Authorization": "Bearer s3cret"}
 # The loopback's MTU of 65,536 stands in for a thermometer at 6.5536 °C, since it is a real file under /sys.
 SYSFS_PROFILE = (
@@ -30,8 +32,8 @@ def run(*words: object, code: int = 0) -> str:
     return process.stdout
 
 
-def unit_property(name: str) -> str:
-    return run("systemctl", "show", "--value", "-p", name, "heatclamp").strip()
+def unit_property(name: str, unit: str = "heatclamp") -> str:
+    return run("systemctl", "show", "--value", "-p", name, unit).strip()
 
 
 def status() -> dict:
@@ -48,14 +50,18 @@ def edit_site_file(old: str, new: str) -> None:
     SITE.write_text(SITE.read_text().replace(old, new))
 
 
+def start_simulator() -> None:
+    subprocess.Popen(
+        [ROOT / ".venv/bin/heatclamp", "simulate", "-c", shutil.copy(SITE, "/tmp")], stdout=subprocess.DEVNULL
+    )
+
+
 def check_upgrade_with_backlog(influxd: Influxd) -> str:
     run("/given/heatclamp/deploy/install.sh")
     SITE.write_text(SITE.read_text() + f'[influx]\nurl = "{influxd.url}"\napi = "v1"\nbucket = "heat"\n')
     edit_site_file("interval_s = 1", "interval_s = 0.1")
     SITE.with_name("web_token").write_text("s3cret\n")
-    subprocess.Popen(
-        [ROOT / ".venv/bin/heatclamp", "simulate", "-c", shutil.copy(SITE, "/tmp")], stdout=subprocess.DEVNULL
-    )
+    start_simulator()
     run("systemctl", "enable", "--now", "heatclamp")
     wait_for_samples(100)
     backlog = status()["backlog"]
@@ -120,12 +126,67 @@ def check_moved_store() -> str:
         assert "sandbox" in run("heatclamp", "check", "-c", SITE, code=1)
         run("systemctl", "start", "heatclamp", code=1)
         assert unit_property("ExecMainStatus") == "2"
-        run(ROOT / "deploy/install.sh")
+        run(OPT / "current/deploy/install.sh")
         assert "sandbox" not in run("heatclamp", "check", "-c", SITE)
         run("systemctl", "start", "heatclamp")
         wait_for_samples(10)
     assert "sandbox does not let it write" in run("journalctl", "-u", "heatclamp")
     return "the store moves to /srv and /home"
+
+
+def check_bundle() -> str:
+    """Install from the bundle, or upgrade the release in /given if there is one. This system has no network."""
+    (bundle,) = Path("/given").glob("*.run")
+    old_installer = Path("/given/heatclamp/deploy/install.sh")
+    run("sh", old_installer if old_installer.exists() else bundle)
+    edit_site_file("interval_s = 1", "interval_s = 0.1")
+    start_simulator()
+    run("systemctl", "enable", "--now", "heatclamp")
+    wait_for_samples(10)
+    first = (OPT / "current").readlink()
+    link = run("sh", bundle, "--guide=127.0.0.1").partition("http://")[2].split()[0]
+    assert (OPT / "previous").readlink() == first
+    wait_for_samples(10)
+    wait_for(lambda: is_reachable(f"http://{link}"), "the guide")
+    return "the bundle installs"
+
+
+def check_units_stop_and_say(cause: str) -> None:
+    subprocess.run(["systemctl", "restart", *UNITS], capture_output=True)
+    time.sleep(7)  # longer than either unit waits before a restart
+    for unit in UNITS:
+        assert unit_property("ActiveState", unit) == "failed"
+        assert unit_property("NRestarts", unit) == "0"
+        shown = run("systemctl", "status", "--full", unit, code=3)
+        assert cause in shown, shown
+        assert "Run the installer again" in shown, shown
+    assert cause in run("sh", "-c", "heatclamp status 2>&1", code=78)
+
+
+def check_replaced_python() -> str:
+    """As a distribution does it: python3 leads to a newer version, and later the old one is removed."""
+    link, other = Path("/usr/bin/python3"), Path("/given/python/bin/python3")
+    old, way_back = link.resolve(), (OPT / "previous").readlink()
+    if other.exists():
+        run("ln", "-sf", other, link)
+        run("systemctl", "restart", *UNITS)
+        wait_for_samples(10)
+    removed = old.rename(old.with_name("removed"))
+    check_units_stop_and_say("which is gone")
+    if other.exists():
+        old.symlink_to(other)
+        # A venv has its interpreter look for the standard library under /usr, where a distribution would put it.
+        Path("/usr/lib", other.resolve().name).symlink_to(other.parents[1] / "lib" / other.resolve().name)
+        check_units_stop_and_say("which the system has replaced with Python")
+        old.unlink()
+    else:
+        run("ln", "-sf", removed, link)
+    run(OPT / "current/deploy/install.sh")
+    wait_for_samples(10)
+    assert [unit_property("ActiveState", unit) for unit in UNITS] == ["active", "active"]
+    assert (OPT / "previous").resolve(strict=True).name == way_back.name
+    result = "both units stop with a message when Python is gone, and the installer starts them again"
+    return f"it goes on beside a newer Python; {result}" if other.exists() else f"{result} (no OTHER_PYTHON was given)"
 
 
 def require_booted_system() -> None:
@@ -138,9 +199,13 @@ def require_booted_system() -> None:
 if __name__ == "__main__":
     require_booted_system()
     try:
-        results = [check_upgrade_with_backlog(server := Influxd(Path("/tmp/influxd")))]
-        results += [check_downgrade(server)] if sys.argv[1] == "0.2" else []
-        print("; ".join([*results, check_credentials_reload_and_watchdog(), check_moved_store()]))
+        if sys.argv[1] == "bundle":
+            results = [check_bundle(), check_replaced_python()]
+        else:
+            results = [check_upgrade_with_backlog(server := Influxd(Path("/tmp/influxd")))]
+            results += [check_downgrade(server)] if sys.argv[1] == "0.2" else []
+            results.append(check_credentials_reload_and_watchdog())
+        print("; ".join([*results, check_moved_store()]))
     except AssertionError:
         print(run("journalctl", "-u", "heatclamp", "-n", 30), file=sys.stderr)
         raise
