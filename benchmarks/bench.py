@@ -18,6 +18,7 @@ from heatclamp.config import DAY_MS, Site, Window
 from heatclamp.daemon.outputs.web.history import HistoryView
 from heatclamp.daemon.outputs.web.periods import requested_period
 from heatclamp.models import Installation, heat
+from heatclamp.simulators.billing_town import simulate_town, write_billing_export
 from heatclamp.storage.accounting import close_complete_periods
 from heatclamp.storage.ledger import Ledger
 from heatclamp.storage.store import create_store, iter_segments, read_store, walk_history
@@ -65,6 +66,24 @@ def bench_read(folder: Path, _: Influxd) -> str:
         return read_s / replay_s, mib, time_process(sys.executable, "-c", code, short_log)[1]
 
     return "{:.2f} of replay's time, in {:.0f} MiB; a tenth of the rows takes {:.0f} MiB".format(*medians(pair))
+
+
+def bench_billing(folder: Path, _: Influxd) -> str:
+    time_ms = JANUARY_MS + DAY_MS // 24 * np.arange(365 * 24 + 1)
+    for count in (400, 4000):
+        town = simulate_town(time_ms, count, rng := np.random.default_rng(0))
+        names = [f"station {index}" for index in range(count)]
+        write_billing_export(folder / f"{count}.csv", names, time_ms, town.heat_kwh, town.volume_m3, rng)
+    script = "import sys, polars; polars.read_csv(sys.argv[1], try_parse_dates=True)"
+
+    def pair(_: int) -> tuple[float, ...]:
+        theirs_s = time_process(sys.executable, "-c", script, folder / "400.csv")[0]
+        (ours_s, mib, _), (large_s, large_mib, _) = (
+            time_process(HEATCLAMP, "fleet", "--billing", folder / f"{count}.csv") for count in (400, 4000)
+        )
+        return ours_s / theirs_s, ours_s, mib, large_s / ours_s, large_mib
+
+    return "{:.1f}×: {:.1f} s, in {:.0f} MiB; ten times the meters {:.1f}×, in {:.0f} MiB".format(*medians(pair))
 
 
 def bench_models(*_: object) -> str:
@@ -169,6 +188,7 @@ if __name__ == "__main__":
             "year": bench_year,
             "fleet": partial(many_boxes.bench_fleet, 200),
             "small-fleet": partial(many_boxes.bench_fleet, 20),
+            "billing": bench_billing,
             "help": bench_help,
         }
     )

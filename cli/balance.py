@@ -1,30 +1,34 @@
 """`heatclamp balance`: add and subtract the heat of points, with the uncertainty of the result."""
 
+import math
 from collections.abc import Mapping
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from ..common.errors import InputError
 from ..common.toml_files import suggest_choices
-from ..config import MAX_BALANCE_POINTS, BalanceSettings, Site, Window
+from ..config import MAX_BALANCE_POINTS, BalanceSettings, CustomerSettings, Site, Window
+from ..models.operation.billed_heat import billing_budget_kwh
 from ..models.rounding import format_energy
-from ..models.uncertainty.budget import TERM_TITLES
+from ..models.uncertainty.budget import COVERAGE_FACTOR, TERM_TITLES
 from ..storage.balances import Balance
 from ..storage.ledger import PointSelection, SettingsBasis
 from ..ui import balance_as_dict, balance_sentences, balance_text
 from . import fleet_sources, recordings
+from .billing_flags import with_billing_flags
 from .common import JsonOption, OptionalSiteOption, echo, localize_times, make_console, make_table, print_json
 from .parsers import text_option
 
 _TERMS_SHOWN = 6
 
 
+@with_billing_flags
 def balance(
     sources: recordings.StoresArgument = None,
     config: OptionalSiteOption = None,
     add: Annotated[
-        list[str] | None, typer.Option(metavar="P", help="A point, or SITE/POINT; as often as needed.")
+        list[str] | None, typer.Option(metavar="P", help="A point, SITE/POINT or a billing meter; as often as needed.")
     ] = None,
     subtract: Annotated[list[str] | None, typer.Option(metavar="P", help="Likewise.")] = None,
     name: Annotated[str | None, text_option("--name", "NAME", "A balance of the site file, in their place.")] = None,
@@ -33,16 +37,23 @@ def balance(
     start: recordings.FromOption = None,
     end: recordings.ToOption = None,
     zone: fleet_sources.ZoneOption = None,
+    customer: fleet_sources.CustomersOption = None,
     as_json: JsonOption = False,
+    *,
+    flags: dict[str, Any],
 ) -> None:
     """Add and subtract the heat of points, with the uncertainty of the result: what a network loses, for example.
 
     Example: heatclamp balance -c site.toml --add plant --subtract school --subtract dairy --period 2026-01
     """
-    opened = fleet_sources.open_fleet(sources, config, with_bucket, (period, start, end), zone)
+    customers = customer and CustomerSettings.read(customer)
+    opened = fleet_sources.open_fleet(sources, config, with_bucket, (period, start, end), zone, flags)
     with opened as (ledger, window, timezone):
         settings, default_site_name = _choose_balance(ledger.site, add or [], subtract or [], name)
-        result = ledger.balance(settings, default_site_name, window)
+        if ledger.billing:
+            result = ledger.billing_balance(settings, default_site_name, window, customers)
+        else:
+            result = ledger.balance(settings, default_site_name, window)
         selections = (PointSelection.of(part.name) for part in result.parts)
         changes = [change for selection in selections for change in ledger.settings_changes(selection, window)]
     scope = recordings.ResultScope(
@@ -82,6 +93,11 @@ def _print_balance(result: Balance, timezone: str) -> None:
     for part in result.parts:
         sign = {1: "+", -1: "−"}.get(part.coefficient, f"{part.coefficient:+d} ×")
         rows.add_row(sign, *part.name, format_energy(part.heat.kwh, part.heat.u95_kwh), str(part.measured_hours))
+    for coefficient, sign in ((1, "+"), (-1, "−")):
+        if parts := [part for part in result.billed_parts if part.coefficient == coefficient]:
+            title = str(parts[0].record) if len(parts) == 1 else f"{len(parts)} meters"
+            u95_kwh = COVERAGE_FACTOR * math.hypot(*billing_budget_kwh([(1, part.heat) for part in parts]).values())
+            rows.add_row(sign, "billing", title, format_energy(sum(part.heat_kwh for part in parts), u95_kwh), "")
     rows.add_row("=", "", "", balance_text(result), str(result.common_hours))
     make_console().print(rows)
     echo(" ".join(balance_sentences(result)))

@@ -22,7 +22,7 @@ from ..storage.ledger import read_summaries
 from ..storage.store import STORE_FILE, read_store
 from ..ui import summaries_as_dict
 from .common import JsonOption, SeedOption, echo, make_console, on_stop_signal, print_json, progress_bar, start_logging
-from .demo_town import LOSS_KW, fill_town_store, town_tables
+from .demo_town import LOSS_KW, PLANT, fill_town_store, town_tables, write_town_billing
 from .parsers import number_option
 from .simulate import LoadOption, simulated_rig
 from .status import point_table, status
@@ -122,6 +122,7 @@ def _run_town(state_dir: Path | None, days: int, seed: int, duration_s: float | 
         echo(f"A plant feeds them through a network that loses {LOSS_KW:g} kW.")
     with lock_state_dir(site.state_dir), progress_bar("Filling the store") as show_progress:
         rig = fill_town_store(site, days, seed, now_ms, show_progress)
+        billing = write_town_billing(site, seed)
 
     async def meter() -> None:
         async with rig:
@@ -143,6 +144,8 @@ def _run_town(state_dir: Path | None, days: int, seed: int, duration_s: float | 
     status(site.path)
     echo(f"\nThe data is in {site.state_dir}\nFor the figures and heat signatures: heatclamp report -c {site.path}")
     echo(f"For the ranking and the network's loss: heatclamp fleet -c {site.path}")
+    if billing:
+        echo(f"For the loss by the billing meters: heatclamp balance -c {site.path} --add {PLANT} --billing {billing}")
 
 
 def _write_site_file(state_dir: Path | None, toml_tables: str) -> Site:

@@ -1,15 +1,18 @@
-"""The town of `heatclamp demo --days`: a plant and five stations, their site file and their recorded past."""
+"""The town of `demo --days`: a plant and five stations, with their site file, past and billing meters."""
 
 import json
 from collections import deque
 from collections.abc import Callable, Iterable
 from itertools import count, pairwise
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ..config import DAY_MS, HOUR_MS, PointSetup, Records, Site
+from ..config import DAY_MS, HOUR_MS, PointSetup, Records, Site, Window
 from ..models import Pipe
+from ..models.spec import Floats
+from ..simulators.billing_town import write_billing_export
 from ..simulators.device import encode_channel, idle_raw_values
 from ..simulators.heat_network import network_load
 from ..simulators.live_plant import READING_OF_COLUMN, LivePlant
@@ -17,6 +20,7 @@ from ..simulators.loads import Load, station_load
 from ..simulators.plant import Plant, PlantTrace
 from ..simulators.rig import Rig
 from ..storage.accounting import FigureCollector, TotalsFinder, close_complete_periods
+from ..storage.ledger import Ledger, PointSelection
 from ..storage.store import AppendedSamples, NewSamples, Period, Segment, Store, append_samples, create_store
 from .simulate import empty_rig
 
@@ -165,3 +169,24 @@ def fill_town_store(
     for index, (name, plant) in enumerate(plants.items()):
         rig.connect(name, LivePlant(plant, (now_ms() - origin_ms) / 1000, index), site.points[name].sources)
     return rig
+
+
+def write_town_billing(site: Site, seed: int) -> Path | None:
+    """Write the hourly export of the stations' billing meters beside the store, and return its path.
+
+    Their truth is taken from what the boxes have recorded, with the mean for an hour that one of them lacks.
+    """
+    with Ledger(site=site) as ledger:
+        hours = [list(ledger.rows(PointSelection(name), Window(), "hour"))[:-1] for name in STATIONS]
+    if not (count := min(map(len, hours))):
+        return None
+    time_ms = np.array([hours[0][0].start_ms, *(hour.end_ms for hour in hours[0][:count])])
+    is_measured = np.array([[not hour.totals.missing_s for hour in rows[:count]] for rows in hours])
+
+    def amounts(name: str) -> Floats:
+        values = np.array([[getattr(hour.totals, name) for hour in rows[:count]] for rows in hours])
+        return np.where(is_measured, values, values.mean(axis=1, keepdims=True))
+
+    path, rng = site.state_dir / "billing.csv", np.random.default_rng(seed)
+    write_billing_export(path, list(STATIONS), time_ms, amounts("heat_kwh"), amounts("volume_m3"), rng)
+    return path

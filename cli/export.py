@@ -3,27 +3,32 @@
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
 from ..analysis.exports import reference_table, result_table, write_raw_export
+from ..analysis.fleet import billing_table, read_stations
 from ..analysis.importers.logs import ForeignLog
 from ..analysis.recordings import PointChoice, Recording, ReplayOutcome, StoreRecording, choose_points
 from ..analysis.sources import are_stores, require_samples
 from ..common.errors import InputError
 from ..common.files import check_output_path
-from ..config import Window
+from ..common.toml_files import suggest_choices
+from ..config import CustomerSettings, Window
 from ..storage.ledger import PointSelection, SettingsBasis
 from ..ui import SPANS_BY_NAME, Batch, Table, TableFormat, require_fits_workbook
-from . import recordings, table_output
+from ..ui.rendering import natural_sort_key
+from . import fleet_sources, recordings, table_output
+from .billing_flags import BILLING_FLAGS_BESIDE_LOGS
 from .common import JsonOption, OptionalSiteOption, PointOption, echo_err, print_json, progress_bar
-from .log_flags import LogFlags, with_log_flags
+from .flag_groups import FlagGroup, with_flag_groups
+from .log_flags import LOG_FLAGS, LOG_FLAGS_HEADING, LogFlags, collect_log_flags
 
 _OTHER_FORMATS = (".xls", ".ods", ".gz", ".zip", ".json", ".pdf")
 
 
-@with_log_flags
+@with_flag_groups(FlagGroup(LOG_FLAGS_HEADING, LOG_FLAGS), BILLING_FLAGS_BESIDE_LOGS)
 def export(
     sources: Annotated[
         list[Path] | None,
@@ -38,8 +43,11 @@ def export(
         typer.Option("--output", "-o", metavar="FILE", help="CSV, or .xlsx or .parquet if so named. Default: stdout."),
     ] = None,
     what: Annotated[
-        Literal["samples", "quarter-hourly", "hourly", "daily", "monthly", "raw", "reference"],
-        typer.Option(case_sensitive=False, help="A raw export carries its settings, and replays anywhere."),
+        Literal["samples", "quarter-hourly", "hourly", "daily", "monthly", "billing", "raw", "reference"],
+        typer.Option(
+            case_sensitive=False,
+            help="billing has one row for each point. raw carries its settings, and replays anywhere.",
+        ),
     ] = "samples",
     point: PointOption = None,
     period: recordings.PeriodOption = None,
@@ -56,9 +64,10 @@ def export(
     columns: table_output.ColumnsOption = None,
     with_bucket: recordings.InfluxOption = False,
     sites: recordings.SitesOption = None,
+    customer: fleet_sources.CustomersOption = None,
     as_json: JsonOption = False,
     *,
-    flags: LogFlags,
+    flags: dict[str, Any],
 ) -> None:
     """Write samples, a load profile, the totals and figures of hours, days or months, or the raw readings, as a table.
 
@@ -70,16 +79,30 @@ def export(
         raise InputError("--json needs stdout for itself; give -o FILE")
     if output and output.suffix.lower() in _OTHER_FORMATS:
         raise InputError(f"{output}: export writes only CSV, workbooks and Parquet; name it .csv, .xlsx or .parquet")
-    if with_bucket and what not in SPANS_BY_NAME:
-        raise InputError("--influx is for --what hourly, daily or monthly; the others need a store")
-
     choice, outcomes = PointChoice(point, period, start, end, sites), []
+
+    def table_format(timezone: str) -> TableFormat:
+        return table_output.table_format(language, is_german, is_local_time, timezone, unit, decimals, columns)
+
+    if what == "billing":
+        if output:
+            check_output_path(output, *sources or (), config, customer, flags.get("billing"))
+        table, scope, warnings = _billing_rows(sources, config, with_bucket, choice, customer, flags)
+        count = table_output.write_table(table, table_format(scope.timezone), output)
+        _report(output, count, scope, [], warnings, as_json)
+        return
+    if customer or flags.keys() & BILLING_FLAGS_BESIDE_LOGS.flags:
+        raise InputError("--customer and the options for billing meters are for --what billing; give that too")
+    if with_bucket and what not in SPANS_BY_NAME:
+        raise InputError("--influx is for --what hourly, daily, monthly or billing; the others need a store")
+
+    log_flags = collect_log_flags(flags)
     with (
-        closing(_open(sources, config, choice, with_bucket, flags)) as source,
+        closing(_open(sources, config, choice, with_bucket, log_flags)) as source,
         progress_bar("Exporting") as show_progress,
     ):
         if output:
-            check_output_path(output, *sources or (), config, flags.mapping, *_input_files(source))
+            check_output_path(output, *sources or (), config, log_flags.mapping, *_input_files(source))
         if what in ("raw", "reference"):
             if not isinstance(source, StoreRecording):
                 raise InputError(f"--what {what} is for a store or an archive; for {source.name}, give --what samples")
@@ -87,7 +110,7 @@ def export(
             table = reference_table(source, [selection.point for selection in selections], window)
         else:
             table, selections, window, warnings = result_table(source, what, choice, outcomes)
-        form = table_output.table_format(language, is_german, is_local_time, source.timezone, unit, decimals, columns)
+        form = table_format(source.timezone)
         if isinstance(source, StoreRecording) and what == "raw":
             _refuse_options_for_raw(source, form, output)
             count = write_raw_export(source, point, window, output, lambda: show_progress(source.progress))
@@ -97,16 +120,58 @@ def export(
                 require_fits_workbook(sum(source.raw_sample_count(selection, window) for selection in selections))
             count = table_output.write_table(_with_progress(table, source, outcomes, show_progress), form, output)
         window, basis, remarks = _scope(source, selections, window, outcomes)
-
-    warnings += remarks
-    if not count:
-        warnings.append("there is nothing in that period")
     scope = recordings.ResultScope(window, source.timezone, basis)
-    assumed = {"assumed": source.assumptions} if source.assumptions else {}
+    _report(output, count, scope, source.assumptions, warnings + remarks, as_json)
+
+
+def _billing_rows(
+    sources: list[Path] | None,
+    config: Path | None,
+    with_bucket: bool,
+    choice: PointChoice,
+    customer: Path | None,
+    flags: dict[str, Any],
+) -> tuple[Table, recordings.ResultScope, list[str]]:
+    """Return a row for each point of the sources that `fleet` takes, with the rows' scope and the warnings."""
+    customers = customer and CustomerSettings.read(customer)
+    period_flags = choice.period, choice.start, choice.end
+    zone = flags.pop("timezone", None)
+    opened = fleet_sources.open_fleet(sources, config, with_bucket, period_flags, zone, flags)
+    with opened as (ledger, window, timezone):
+        stations = sorted(
+            read_stations(ledger, window, customers), key=lambda each: [*map(natural_sort_key, each.name)]
+        )
+        for kind, wanted in (("point", [choice.point] if choice.point else []), ("site", choice.sites or [])):
+            known = {station.values[kind] for station in stations}
+            for text in set(wanted) - known:
+                raise InputError(f"there is no {kind} {text} in that period", suggest_choices(text, known))
+            stations = [station for station in stations if not wanted or station.values[kind] in wanted]
+        table = billing_table(ledger, stations, window, customers)
+        selections = [PointSelection.of(station.name) for station in stations]
+        events = [event for selection in selections for event in ledger.events(selection, window)]
+        changes = [change for selection in selections for change in ledger.settings_changes(selection, window)]
+    warnings = [*map(str, events + changes), *ledger.warnings]
+    warnings += [f"{each.name} has recorded nothing in that period" for each in stations if not each.summary.recorded]
+    window = window.closed_by(*(station.summary.recorded for station in stations))
+    return table, recordings.ResultScope(window, timezone, SettingsBasis(changes=changes)), warnings
+
+
+def _report(
+    output: Path | None,
+    count: int,
+    scope: recordings.ResultScope,
+    assumptions: list[str],
+    warnings: list[str],
+    as_json: bool,
+) -> None:
+    """Say what was written."""
+    if not count:
+        warnings = [*warnings, "there is nothing in that period"]
+    assumed = {"assumed": assumptions} if assumptions else {}
     if as_json:
         print_json({"file": str(output), "rows": count, **scope.as_dict(), **assumed, "warnings": warnings})
         return
-    for line in source.assumptions:
+    for line in assumptions:
         echo_err(f"Assumed: {line}")
     for warning in warnings:
         echo_err(f"Warning: {warning}")

@@ -1,19 +1,24 @@
-"""Opening the ledger of many boxes and the period, for `fleet` and `balance`."""
+"""Opening the ledger of many boxes and the period, for `fleet`, `balance` and `export --what billing`."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from ..analysis.log_flags import parse_zone
 from ..common.errors import InputError
 from ..config import Window, parse_window
 from ..storage.ledger import Ledger
 from . import recordings
+from .billing_flags import read_billing
 from .parsers import text_option
 
 ZoneOption = Annotated[
     str | None, text_option("--timezone", "ZONE", "Of the period. Default: the site file's, or the sources'.")
+]
+CustomersOption = Annotated[
+    Path | None,
+    text_option("--customer", "FILE", "TOML with each point's customer and its meter's serial. Default: the sources'."),
 ]
 
 
@@ -24,12 +29,15 @@ def open_fleet(
     with_bucket: bool,
     period_flags: tuple[str | None, str | None, str | None],
     zone: str | None,
+    billing_flags: dict[str, Any],
 ) -> Iterator[tuple[Ledger, Window, str]]:
     """Yield the ledger, the window of --period, --from and --to, and the time zone that those were read in.
 
-    That is `zone`, else the site file's, else that of the stores.
+    That is `zone`, else the site file's, else that of the stores. A billing export's local times are in it too.
     """
-    with recordings.open_ledger(sources, config, with_bucket=with_bucket) as ledger:
+    with recordings.open_ledger(
+        sources, config, with_bucket=with_bucket, needs_store="billing" not in billing_flags
+    ) as ledger:
         if zone:
             zones = {parse_zone(zone)}
         elif ledger.site:
@@ -42,4 +50,8 @@ def open_fleet(
                 f"the sites are in the time zones {' and '.join(sorted(zones))}, where the period means different "
                 "moments; give --timezone"
             )
-        yield ledger, *zone_by_window.popitem()
+        window, timezone = zone_by_window.popitem()
+        is_zone_known = zone or ledger.site or ledger.stores
+        if billing := read_billing(billing_flags, timezone if is_zone_known else None):
+            ledger.add_billing(billing)
+        yield ledger, window, timezone

@@ -39,7 +39,7 @@ EncodingOption = Annotated[
 ]
 
 # The flags, by the field of LogOptions that each fills. The last two are fields of LogFlags instead.
-_FLAGS = {
+LOG_FLAGS = {
     "time": Annotated[
         list[str] | None, text_option("--time", "COL", "By name or number; again for each further part of it.")
     ],
@@ -109,13 +109,14 @@ class LogFlags(log_flags.LogFlags):
         echo_err(f"Wrote {self.save_mapping}")
 
 
-def _collect_log_flags(given: dict[str, Any]) -> LogFlags:
+def collect_log_flags(given: dict[str, Any]) -> LogFlags:
+    """Return the flags for logs from the values that were given."""
     mapping, save_mapping = given.pop("mapping", None), given.pop("save_mapping", None)
     return LogFlags(given, mapping, save_mapping)
 
 
 # Gives a command the flags for another logger's file. It gets them together, as its argument `flags`.
-with_log_flags = with_flag_groups(FlagGroup(LOG_FLAGS_HEADING, _FLAGS), collect=_collect_log_flags)
+with_log_flags = with_flag_groups(FlagGroup(LOG_FLAGS_HEADING, LOG_FLAGS), collect=collect_log_flags)
 
 
 def log_option(flag: str, metavar: str, help: str) -> Any:

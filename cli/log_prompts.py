@@ -16,7 +16,9 @@ from .common import echo_err
 Result = TypeVar("Result")
 
 
-def run_with_prompts(flag_values: dict[str, Any], attempt: Callable[[], Result]) -> Result:
+def run_with_prompts(
+    flag_values: dict[str, Any], attempt: Callable[[], Result], can_save_mapping: bool = True
+) -> Result:
     """Call `attempt` until it raises no more questions, and return its result.
 
     Each answer goes into `flag_values`, which `attempt` reads. If an answer leads to an error, it is asked for again.
@@ -41,10 +43,8 @@ def run_with_prompts(flag_values: dict[str, Any], attempt: Callable[[], Result])
             echo_err(str(error))
         else:
             if answers:
-                echo_err(
-                    "\nThe same without questions, "
-                    f"to which you can add --save-mapping FILE:\n  {_command_line_with(answers, shlex.quote)}\n"
-                )
+                hint = ", to which you can add --save-mapping FILE" if can_save_mapping else ""
+                echo_err(f"\nThe same without questions{hint}:\n  {_command_line_with(answers, shlex.quote)}\n")
             return result
         (question,) = asked
         answer = answers[question.field] = _ask(question)

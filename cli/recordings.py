@@ -94,15 +94,24 @@ def load_optional_site(config: Path | None) -> Site | None:
 
 
 def open_ledger(
-    sources: list[Path] | None, config: Path | None, offset: str | None = None, with_bucket: bool = False
+    sources: list[Path] | None,
+    config: Path | None,
+    offset: str | None = None,
+    with_bucket: bool = False,
+    needs_store: bool = True,
 ) -> Ledger:
-    """Open the ledger of the given sources, or else of the site's own store. A source needs no site file."""
-    if not config and (with_bucket or not sources):
+    """Open the ledger of the given sources, or else of the site's own store. A source needs no site file.
+
+    Without `needs_store`, the ledger may be empty, and no default site file is looked for.
+    """
+    if not config and (with_bucket or (not sources and needs_store)):
         config = default_site_path()
     if offset and (with_bucket or len(sources or ()) > 1):
         raise InputError("--offset is for the clock of one box; give one source")
     offset_ms = parse_offset_ms(offset, sources[0] if sources else Path("the store"))
-    return Ledger(sources or (), load_optional_site(config), with_bucket=with_bucket, offset_ms=offset_ms)
+    return Ledger(
+        sources or (), load_optional_site(config), with_bucket=with_bucket, offset_ms=offset_ms, needs_store=needs_store
+    )
 
 
 def open_as_recorded(

@@ -33,6 +33,13 @@ class CustomerDetails(TomlTable):
             return {"name" if key == "customer" else key: value for key, value in data.items()}
         return data
 
+    def overridden_by(self, customers: "CustomerSettings | None", site: str, point: str) -> Self:
+        """Return these details with what a file of customers says instead. It may name a point as SITE/POINT."""
+        if customers is None:
+            return self
+        key = f"{site}/{point}" if f"{site}/{point}" in customers.points else point
+        return self.model_copy(update=customers.for_point(key).model_dump(exclude_defaults=True))
+
 
 class CustomerSettings(CustomerDetails):
     """The table [customer]: the details for the whole site, and what differs for single points."""

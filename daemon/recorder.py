@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 from ..common.alarms import Alarms
 from ..common.log import log
+from ..common.release import running_release
 from ..config import PointSetup, Site, setup_to_json
 from ..config.alarm_kinds import STORE, UNKNOWN_POINT, rebuild_alarm
 from ..models.rounding import format_with_u95
@@ -181,9 +182,10 @@ class Recorder:
             )
 
     def _save_alarms(self, store: Store) -> None:
-        """Save the active alarms for `status` and the next start. The store's own is over if this can be written."""
+        """Save the active alarms, and the release for `fleet`. The store's own alarm is over if this can be written."""
         messages = {key: message for key, message in self._alarms.active().items() if key != STORE.key()}
         store.notes.set("alarms", messages)
+        store.notes.set("release", running_release())
 
     def _resume_alarms(self, store: Store) -> None:
         """Raise again the alarms that were active when the daemon stopped, since a restart repairs nothing.

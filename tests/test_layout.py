@@ -75,7 +75,7 @@ LAYERS = {
         {"heat_data"},
         {"__init__"},
     ],
-    "analysis/importers": [{"tables"}, {"series"}, {"channels"}, {"logs"}],
+    "analysis/importers": [{"tables"}, {"series"}, {"channels", "billing"}, {"logs"}],
 }
 SOURCES = {path.relative_to(ROOT).with_suffix("").parts: path for top in FOLDERS for path in (ROOT / top).rglob("*.py")}
 

@@ -3,10 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..config import format_iso
+from ..config import Window, format_iso
 from ..models.operation.balance import WITHOUT_TERMS, term_acts_on
+from ..models.operation.billed_heat import BILLING_TERMS
 from ..models.rounding import format_energy, format_percent_down
 from ..storage.balances import Balance, BalancePart
+from .billing_wording import billed_part_as_dict, billing_sentences
 from .translations import Phrase, phrase
 
 # In less than a week, heat that the network's water stores or releases can look like a loss. A week may lack the hour
@@ -21,10 +23,9 @@ def balance_text(balance: Balance) -> str:
 
 def balance_sentences(balance: Balance) -> list[Phrase]:
     """Return the sentences that explain a balance: how much time it covers, and what limits its meaning."""
-    sentences = [
-        phrase("balance hours", hours=balance.common_hours, percent=format_percent_down(balance.covered_share))
-    ]
-    added_kwh = sum(part.coefficient * part.heat.kwh for part in balance.parts if part.coefficient > 0)
+    key = "billing hours" if balance.billed_parts else "balance hours"
+    sentences = [phrase(key, hours=balance.common_hours, percent=format_percent_down(balance.covered_share))]
+    added_kwh = balance.added_kwh
     if balance.is_difference and added_kwh:
         percent, u95 = (f"{100 * kwh / abs(added_kwh):z.1f}" for kwh in (balance.sum.kwh, balance.sum.u95_kwh))
         sentences.insert(0, phrase("balance share", percent=percent, u95=u95))
@@ -43,16 +44,18 @@ def balance_sentences(balance: Balance) -> list[Phrase]:
         sentences.append(phrase("balance short"))
     if WITHOUT_TERMS in balance.sum.budget_kwh:
         sentences.append(phrase("balance without terms"))
-    return sentences
+    return sentences + billing_sentences(balance)
 
 
 def _remedy(balance: Balance) -> Phrase:
     """Return advice on narrowing the uncertainty, for the group of terms with the largest share of the variance."""
     variances_kwh2: dict[str, float] = {}
     for term, kwh in balance.sum.budget_kwh.items():
-        group = term if term == WITHOUT_TERMS else term_acts_on(term)
+        group = term if term in (WITHOUT_TERMS, *BILLING_TERMS) else term_acts_on(term)
         variances_kwh2[group] = variances_kwh2.get(group, 0) + kwh**2
     group = max(variances_kwh2, key=lambda name: variances_kwh2[name], default="power")
+    if group in BILLING_TERMS or not balance.parts:
+        return phrase("narrow billing")
     concerned = [part for part in balance.parts if group != WITHOUT_TERMS or group in part.heat.budget_kwh]
     largest = max(concerned, key=lambda part: abs(part.coefficient) * part.heat.u95_kwh)
     return phrase(f"narrow {group}", point_name=_part_name(balance, largest))
@@ -67,6 +70,7 @@ def _part_name(balance: Balance, part: BalancePart) -> str:
 def balance_as_dict(balance: Balance) -> dict[str, Any]:
     """Return the balance as `--json` prints it."""
     variance_kwh2 = sum(kwh**2 for kwh in balance.sum.budget_kwh.values())
+    meters = [billed_part_as_dict(part, Window(*balance.period_ms)) for part in balance.billed_parts]
     return {
         "heat_kwh": balance.sum.kwh,
         "heat_u95_kwh": balance.sum.u95_kwh,
@@ -92,6 +96,7 @@ def balance_as_dict(balance: Balance) -> dict[str, Any]:
         ],
         "text": balance_text(balance),
         "notes": balance_sentences(balance),
+        **({"billing_meters": meters} if meters else {}),
     }
 
 

@@ -21,9 +21,12 @@ SPANS_BY_NAME: dict[str, AnySpan] = {"hourly": "hour", "daily": "day", "monthly"
 _KINDS_BY_NAME: dict[str, ColumnKind] = {
     **dict.fromkeys(("time", "start", "end", "last_heard"), "time"),
     **dict.fromkeys(("site", "point", "flags", "timezone", "alarms", "state", "period_state"), "text"),
+    **dict.fromkeys(("source", "release", "customer", "customer_number", "meter_number"), "text"),
     **dict.fromkeys(("samples", "hours_above_capacity", "hours_judged", "alarm_count"), "count"),
     "local_date": "date",
     "has_safe_u95": "boolean",
+    "is_finished": "boolean",
+    "needs_attention": "boolean",
 }
 
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from ...common.errors import InputError
-from ...config import BalanceSettings, Window
+from ...config import BalanceSettings, CustomerSettings, Window
 from ...storage.balances import Balance, PointName, resolve_coefficients
 from ...storage.ledger import Ledger, PointSelection, SettingsBasis
 from ...ui import balances_as_dict, phrase
 from ...ui.rendering import natural_sort_key
 from .kits import KitUse, read_kit_uses
-from .station import Station, read_stations
+from .station import BillingStation, Station, read_stations
 
 
 class RankedStation(NamedTuple):
@@ -52,48 +52,85 @@ class FleetOverview:
 
 
 def build_overview(
-    ledger: Ledger, window: Window, plants: list[str], contract_overrides: dict[str, float]
+    ledger: Ledger,
+    window: Window,
+    plants: list[str],
+    contract_overrides: dict[str, float],
+    customers: CustomerSettings | None = None,
 ) -> FleetOverview:
     """Build the overview of all points of a ledger in a window, with the balances of its site file.
 
     `plants` names the points that feed the others. The points that a difference adds count as plants too.
-    `contract_overrides` replaces keys in the contract of every other point.
+    `contract_overrides` replaces keys in the contract of every other point. With billing meters and `plants`, there
+    is also a balance of those less these.
     """
-    stations = read_stations(ledger, window)
+    stations = read_stations(ledger, window, customers)
     if not stations:
         raise InputError("there is nothing in that period; check the period")
     own_site, balances = (ledger.site.general.name, ledger.site.balances) if ledger.site else ("", {})
-    plant_names, warnings = _find_plants({station.name for station in stations}, plants, own_site, balances)
+    plant_names, warnings = _find_plants(stations, plants, own_site, balances)
     balance_results: dict[str, Balance | str] = {}
     for title, settings in balances.items():
         try:
             balance_results[title] = ledger.balance(settings, own_site, window)
         except InputError as error:
             balance_results[title] = str(error)
-    for index, station in enumerate(stations):
-        if station.name not in plant_names:
-            contract = station.summary.contract.replace(**contract_overrides)
-            stations[index] = Station(replace(station.summary, contract=contract), station.live)
+    if ledger.billing and plants:
+        try:
+            network = BalanceSettings(add=plants)
+            balance_results[phrase("billing balance")] = ledger.billing_balance(network, "", window, customers)
+        except InputError as error:
+            balance_results[phrase("billing balance")] = str(error)
+    stations = [each if each.name in plant_names else each.with_contract(**contract_overrides) for each in stations]
+    if ledger.billing and (mean_delta_t_k := _default_target_k(stations, plant_names)):
+        warnings.append(phrase("billing target", delta_t=f"{mean_delta_t_k:.1f}"))
+        stations = [
+            each if _has_target(each, plant_names) else replace(each, default_target_k=mean_delta_t_k)
+            for each in stations
+        ]
     stations.sort(key=lambda station: (-station.severity, *map(natural_sort_key, station.name)))
-    selections = (PointSelection.of(station.name) for station in stations)
+    box_names = [station.name for station in stations if not isinstance(station, BillingStation)]
+    selections = map(PointSelection.of, box_names)
     changes = [change for selection in selections for change in ledger.settings_changes(selection, window)]
     warnings = [*ledger.warnings, *warnings, *map(str, changes)]
     if not any(station.summary.measured_s for station in stations):
         warnings.append(phrase("fleet nothing"))
     if any(station.summary.has_safe_u95 for station in stations):
         warnings.append(phrase("fleet safe u95"))
-    kits = read_kit_uses(ledger, (station.name for station in stations), window)
+    kits = read_kit_uses(ledger, box_names, window)
     window = window.closed_by(*(station.summary.recorded for station in stations))
     t_return_mean_c, ranking = _rank_stations(stations, plant_names)
     basis = SettingsBasis(changes=changes)
     return FleetOverview(stations, t_return_mean_c, ranking, balance_results, warnings, window, basis, kits)
 
 
+def _has_target(station: Station, plant_names: Collection[PointName]) -> bool:
+    """Return whether a station has its target Δt, or needs none."""
+    return station.name in plant_names or bool(station.summary.contract.target_delta_t_k)
+
+
+def _heating(stations: list[Station], plant_names: Collection[PointName]) -> list[Station]:
+    return [each for each in stations if each.name not in plant_names and (each.values["delta_t_mean_k"] or 0) > 0]
+
+
+def _default_target_k(stations: list[Station], plant_names: Collection[PointName]) -> float | None:
+    """Return the stations' mean Δt, weighted by volume, if any of them lacks a target."""
+    heating = _heating(stations, plant_names)
+    if all(_has_target(station, plant_names) for station in heating):
+        return None
+    kelvin_m3 = sum(station.summary.totals.volume_m3 * station.values["delta_t_mean_k"] for station in heating)
+    return kelvin_m3 / sum(station.summary.totals.volume_m3 for station in heating)
+
+
 def _find_plants(
-    names: set[PointName], plants: list[str], own_site: str, balances: Mapping[str, BalanceSettings]
+    stations: list[Station], plants: list[str], own_site: str, balances: Mapping[str, BalanceSettings]
 ) -> tuple[set[PointName], list[str]]:
     """Return the points that are named as plants or that a difference adds, with a warning for each that is absent."""
-    plant_names = set(resolve_coefficients(BalanceSettings(add=plants), names)) if plants else set()
+    names = {station.name for station in stations}
+    # A billing meter may also go by its station's name.
+    meters = {each.billed.record.name: each.name for each in stations if isinstance(each, BillingStation)}
+    texts = [str(meters.get(text, text)) for text in plants]
+    plant_names = set(resolve_coefficients(BalanceSettings(add=texts), names)) if plants else set()
     warnings = []
     for added in dict.fromkeys(text for settings in balances.values() if settings.subtract for text in settings.add):
         matches = {name for name in names if added == str(name) or name == (own_site, added)}
@@ -111,17 +148,21 @@ def _rank_stations(
     """Return the network's mean return temperature, and the stations ranked by their excess volume.
 
     The network's return is the mean of its heating stations' returns, weighted by volume. At its target Δt, a station
-    would take the same heat from the same supply, with its volume less the excess.
+    would take the same heat from the same supply, with its volume less the excess. Billing meters tell no temperatures.
+    With them, all stations are taken to have one supply, from which the temperatures count, and the mean is not known.
     """
-    heating = [
-        station
-        for station in stations
-        if station.name not in plant_names and (station.values["delta_t_mean_k"] or 0) > 0
-    ]
+    heating = _heating(stations, plant_names)
     volume_m3 = sum(station.summary.totals.volume_m3 for station in heating)
     if not volume_m3:
         return None, []
-    return_c_m3 = sum(station.summary.totals.volume_m3 * station.values["t_return_mean_c"] for station in heating)
+    has_temperatures = not any(isinstance(station, BillingStation) for station in heating)
+
+    def supply_c(station: Station) -> float:
+        return station.values["t_supply_mean_c"] if has_temperatures else 0.0
+
+    return_c_m3 = sum(
+        station.summary.totals.volume_m3 * (supply_c(station) - station.values["delta_t_mean_k"]) for station in heating
+    )
 
     def fall_k(less_m3: float, less_c_m3: float) -> float | None:
         """Return how far the network's return falls without this volume and its sum of temperature × volume."""
@@ -134,10 +175,10 @@ def _rank_stations(
         if (excess_m3 := station.values["excess_volume_m3"] or 0) <= 0:
             break
         # The excess is water that comes back as hot as it went out.
-        excess_c_m3 = excess_m3 * station.values["t_supply_mean_c"]
+        excess_c_m3 = excess_m3 * supply_c(station)
         cumulative_m3 += excess_m3
         cumulative_c_m3 += excess_c_m3
         ranking.append(
             RankedStation(station, excess_m3, fall_k(excess_m3, excess_c_m3), fall_k(cumulative_m3, cumulative_c_m3))
         )
-    return return_c_m3 / volume_m3, ranking
+    return return_c_m3 / volume_m3 if has_temperatures else None, ranking

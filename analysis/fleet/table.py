@@ -8,9 +8,9 @@ from ...config import to_datetime, to_epoch_ms
 from ...models.rounding import format_percent_down
 from ...ui import Phrase, Table, Translator, column_kinds, figure_texts, format_main_energy, phrase, state_text
 from .overview import FleetOverview
-from .station import Station
+from .station import BillingStation, Station
 
-_COLUMNS = ("site", "point", "state", "energy", "measured", "return", "delta t", "excess", "peak", "heard")
+_COLUMNS = ("site", "point", "state", "energy", "measured", "return", "delta t", "excess", "peak", "release", "heard")
 
 
 class SortableCell(NamedTuple):
@@ -51,6 +51,7 @@ def station_cells(station: Station, zone: ZoneInfo, t: Translator) -> list[Sorta
         SortableCell(state_text(station.problems, t), -station.severity),
         *(SortableCell(t.localize_numbers(text), sort_key) for text, sort_key in numbers),
         peak,
+        SortableCell(station.live.release or "–"),
         SortableCell(t.format_time(to_datetime(heard_ms, zone)), heard_ms),
     ]
 
@@ -66,8 +67,12 @@ def ranking_rows(overview: FleetOverview, t: Translator) -> list[tuple[str, ...]
 
 def describe_ranking(overview: FleetOverview) -> Phrase:
     """Return the sentence that introduces the ranking, or that says why there is none."""
+    if overview.ranking and overview.t_return_mean_c is None:
+        return phrase("billing ranked")
     if overview.ranking:
         return phrase("fleet ranked", return_c=f"{overview.t_return_mean_c:.1f}")
+    if all(isinstance(each, BillingStation) and not each.values["volume_m3"] for each in overview.stations):
+        return phrase("billing no volume")
     has_target = any(station.values["excess_volume_m3"] is not None for station in overview.stations)
     return phrase("fleet no excess" if has_target else "fleet no target")
 
@@ -75,9 +80,9 @@ def describe_ranking(overview: FleetOverview) -> Phrase:
 def fleet_table(overview: FleetOverview) -> Table:
     """Return a table with a row for each station, which ends with the times that its period begins and ends."""
     falls_k = {rank.station.name: rank.return_fall_k for rank in overview.ranking}
-    kinds = column_kinds(overview.stations[0].values)
-    del kinds["period_state"]  # it goes last, so that the columns of the released file keep their places
-    kinds |= column_kinds(("return_fall_k", "period_state", "start", "end"))
+    # These go last, so that the columns of the released file keep their places.
+    last = ("return_fall_k", "period_state", "start", "end", "source", "release", "is_finished", "needs_attention")
+    kinds = column_kinds([*(name for name in overview.stations[0].values if name not in last), *last])
     rows = []
     for station in overview.stations:
         row = station.values | {"alarms": "; ".join(station.live.alarms or ())}

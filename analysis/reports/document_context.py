@@ -33,8 +33,7 @@ class DocumentContext:
 
     def customer_details(self, site: str, point: str = "") -> CustomerDetails:
         """Return the customer's details: those of the recording, overridden by the customer's own file."""
-        overrides = self.customer.for_point(point).model_dump(exclude_defaults=True) if self.customer else {}
-        return self.recording.customer_details(site, point).model_copy(update=overrides)
+        return self.recording.customer_details(site, point).overridden_by(self.customer, site, point)
 
     def customer_rows(self, site: str, point: str = "") -> list[tuple[str, str]]:
         """Return a label and a text for each of the customer's details that is given."""

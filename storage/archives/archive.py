@@ -8,7 +8,6 @@ import tomllib
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from importlib.metadata import version
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -16,6 +15,7 @@ from pydantic import BaseModel, ValidationError
 
 from ...common.errors import InputError
 from ...common.files import file_sha256, sync_to_disk
+from ...common.release import running_release
 from ...common.toml_files import read_toml
 from ...common.zips import check_unpacked_size, detect_zip_damage, read_member, unpack_member
 from ...config import calibration_statuses, format_iso
@@ -118,7 +118,7 @@ def write_archive(
     newest_block = max(store.latest_blocks(), key=lambda block: block.id)
     setup = store.setups[newest_block.setup_id]
     manifest = Manifest(
-        heatclamp=version("heatclamp"),
+        heatclamp=running_release(),
         site=setup.site,
         timezone=setup.timezone,
         finished=finished,

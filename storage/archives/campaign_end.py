@@ -17,6 +17,7 @@ from ...common.files import check_output_path, sync_to_disk
 from ...config import Site, format_iso, is_daemon_running, lock_state_dir, read_site_without_secrets
 from ..accounting import close_all_periods
 from ..influx import InfluxClient, InfluxUnavailable, Resender
+from ..influx.line_protocol import health_line
 from ..recovery import StoreConnections, write_backup
 from ..store import STORE_FILE, TOTALS_SNAPSHOT_FILE, NoStoreError, SendStatus, Store, file_swap, read_store
 from .archive import Manifest, check_archive, is_archive, write_archive
@@ -104,22 +105,26 @@ def _close_and_archive(
         if not store.points():
             raise _nothing_recorded_error(site)
         close_all_periods(store)
-        sent, warnings = _send_backlog(site, store, show_message, show_progress) if should_send else (0, [])
+        sent, warnings = _send_backlog(site, store, now_ms, show_message, show_progress) if should_send else (0, [])
         with store.transaction():  # no other command may change it meanwhile
             manifest = _write_and_read_back(site, target, now_ms, show_progress)
         return FinishResult(manifest, sent, _count_unsent(site, store), warnings)
 
 
 def _send_backlog(
-    site: Site, store: Store, show_message: _ShowMessage, show_progress: _ShowProgress
+    site: Site, store: Store, now_ms: int, show_message: _ShowMessage, show_progress: _ShowProgress
 ) -> tuple[int, list[str]]:
-    """Try to send what InfluxDB lacks. Return the number of lines sent, and warnings; a failure is only one of them."""
+    """Try to send what InfluxDB lacks, and a last health line, which tells `fleet` that the campaign is finished.
+
+    Return the number of lines sent, and warnings; a failure is only one of them.
+    """
     if site.influx is None:
         return 0, []
     with closing(InfluxClient(site.influx)) as influx:
         sender = Resender(influx, show_message, keeps_retrying=False)
         try:
             sender.send_backlog(store, show_progress)
+            influx.write([health_line(site.general.name, now_ms, {"alarms": 0, "finished": 1})])
         except InfluxUnavailable as error:
             return sender.sent_count, [*sender.warnings, str(error)]
     if sender.rejection_message:

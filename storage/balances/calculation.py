@@ -9,6 +9,7 @@ from ...common.toml_files import suggest_choices
 from ...config import HOUR_MS, BalanceSettings
 from ...models import Totals
 from ...models.operation.balance import BalanceItem, BalanceSum, Kit, sum_balance
+from ...models.operation.billed_heat import BilledHeat, BillingRecord
 
 TimeRange = tuple[int, int]  # start and end, in ms
 _MAX_NAMES_SHOWN = 5  # in a message
@@ -44,6 +45,19 @@ class BalancePart(NamedTuple):
     measured_hours: int  # how many hours it has measured in full, whether or not the other points have
 
 
+class BilledPart(NamedTuple):
+    """One billing meter's part in a balance."""
+
+    record: BillingRecord
+    coefficient: int
+    heat: BilledHeat  # in the time that counts
+
+    @property
+    def heat_kwh(self) -> float:
+        """The heat that the balance takes for this meter: what it has counted, and the estimate for the rest."""
+        return self.heat.counted_kwh + self.heat.estimated_kwh
+
+
 @dataclass(frozen=True)
 class Balance:
     """A sum or difference of points, with its uncertainty and its parts."""
@@ -53,6 +67,8 @@ class Balance:
     period_ms: TimeRange
     common_hours: int  # how many count, since all points have measured them
     measured_s: float  # the length of those
+    counted_ms: tuple[TimeRange, ...] = ()  # those hours, joined where they touch
+    billed_parts: tuple[BilledPart, ...] = ()
 
     @property
     def covered_share(self) -> float:
@@ -62,8 +78,15 @@ class Balance:
 
     @property
     def is_difference(self) -> bool:
-        """Whether any point is subtracted."""
-        return any(part.coefficient < 0 for part in self.parts)
+        """Whether any point or meter is subtracted."""
+        return any(part.coefficient < 0 for part in (*self.parts, *self.billed_parts))
+
+    @property
+    def added_kwh(self) -> float:
+        """The heat of all that is added."""
+        heats = [(part.coefficient, part.heat.kwh) for part in self.parts]
+        heats += [(part.coefficient, part.heat_kwh) for part in self.billed_parts]
+        return sum(coefficient * kwh for coefficient, kwh in heats if coefficient > 0)
 
     @property
     def is_significant(self) -> bool:
@@ -135,7 +158,16 @@ def compute_balance(
     start_ms = min(closed)[0] if requested_ms[0] is None else requested_ms[0]
     end_ms = max(closed)[1] if requested_ms[1] is None else requested_ms[1]
     measured_s = sum(last_ms - first_ms for first_ms, last_ms in common) / 1000
-    return Balance(sum_balance(weighted_items), parts, (start_ms, end_ms), len(common), measured_s)
+    return Balance(sum_balance(weighted_items), parts, (start_ms, end_ms), len(common), measured_s, _joined(common))
+
+
+def _joined(ranges: Iterable[TimeRange]) -> tuple[TimeRange, ...]:
+    joined: list[TimeRange] = []
+    for start_ms, end_ms in sorted(ranges):
+        if joined and joined[-1][1] == start_ms:
+            start_ms = joined.pop()[0]
+        joined.append((start_ms, end_ms))
+    return tuple(joined)
 
 
 def _sum_by_kit(name: PointName, hours: Iterable[BalanceHour]) -> list[BalanceItem]:

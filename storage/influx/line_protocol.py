@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from pydantic_core import to_json
 
+from ...common.release import running_release
 from ...config import PointSetup, Span, earliest_due
 from ...models import Results, flag_names
 from ...models.integration.totals import TOTAL_NAMES
@@ -97,9 +98,9 @@ def _format_value(name: str, value: float | str | bool) -> str:
 
 
 def health_line(site: str, time_ms: int, counts: Mapping[str, object]) -> str:
-    """Return a line of the measurement `heatclamp`, which holds the box's own counts."""
+    """Return a line of the measurement `heatclamp`, which holds the box's own counts and its release."""
     fields = ",".join(f"{name}={count}i" for name, count in counts.items())
-    return f"heatclamp{tag_set(site)} {fields} {time_ms}"
+    return f"heatclamp{tag_set(site)} {fields},release={_format_value('release', running_release())} {time_ms}"
 
 
 def probe_line(site: str) -> str:

@@ -7,21 +7,26 @@ A source gives a `PointReader` for each stay of a point at a site. `StoreSource`
 `Piece`. The ledger joins the pieces into a `Summary` or into rows, and counts the time between them as missing.
 `find_problems` gives the state, and a `SettingsBasis` says which settings the figures rest on.
 
+A `BillingSource` has a utility's own meters. They have summaries and a part in balances, but no rows.
+
 The ledger only reads, and always gives the figures as they were recorded or corrected.
 """
 
+from .billing_source import BillingSource, BillingSummary
 from .customer_terms import CustomerTerms
 from .ledger import Ledger, PointSelection
 from .readers import Piece
 from .settings_basis import SettingsBasis, SettingsChange, SetupRun, find_settings_change
 from .site_selection import SiteChoice, choose_site
 from .site_summaries import PointSummaries, point_problems, read_summaries
-from .state import LiveState, Problem, breached_limits, find_problems
+from .state import LiveState, Problem, breached_limits, find_problems, needs_attention
 from .store_reader import StoreReader
 from .store_source import StoreSource
 from .summary import Summary
 
 __all__ = [
+    "BillingSource",
+    "BillingSummary",
     "CustomerTerms",
     "Ledger",
     "LiveState",
@@ -40,6 +45,7 @@ __all__ = [
     "choose_site",
     "find_problems",
     "find_settings_change",
+    "needs_attention",
     "point_problems",
     "read_summaries",
 ]

@@ -20,6 +20,7 @@ _MAX_CLOCK_AHEAD_MS = 300_000  # how far ahead a box's clock may be
 _RETIRED_AFTER_MS = 3 * HOUR_MS  # a point that is this far behind the others of its box is no longer polled
 _SILENT_LOOKBACK_MS = 31 * DAY_MS  # a box that fell silent this long before the period still has its row
 _RECENT_MS = 2 * DAY_MS
+_SELECT_HEALTH = 'last(alarms), "release", finished'
 _SELECT_FIRST = f"first(heat_kwh), {SELECT_TIMES}"
 _SELECT_LAST = f"last(heat_kwh), {SELECT_TIMES}, timezone, capacity_kw, target_delta_t_k, calibration_due"
 
@@ -60,13 +61,15 @@ class BucketSource:
 
         zone = self._site.general.zone
         recorded = {name: _recorded(first_lines[name], lines, zone) for name, lines in last_lines.items()}
+        heard_ms = {name: times.end_ms for name, times in recorded.items()}
         for name, row in hour_rows:
             if name in recorded and row["time"] >= window.end_ms:
                 recorded[name] = recorded[name]._replace(end_ms=row["time"] + HOUR_MS)
-        heard_ms = {name: times.end_ms for name, times in recorded.items()}
-        for rows, length_ms in ((hour_rows, HOUR_MS), (sample_rows, 0)):
-            for name, row in rows:
-                heard_ms[name] = max(row["time"] + length_ms, heard_ms.get(name, 0))
+        for name, row in hour_rows:  # a campaign's last hour is cut short
+            last_hour: _Lines = [("hour", row)]
+            heard_ms[name] = max(_recorded(last_hour, last_hour, zone).end_ms, heard_ms.get(name, 0))
+        for name, row in sample_rows:
+            heard_ms[name] = max(row["time"], heard_ms.get(name, 0))
         for name, time_ms in heard_ms.items():
             recorded.setdefault(name, Window(time_ms, time_ms))
 
@@ -110,7 +113,11 @@ class BucketSource:
     def _last_heard(self, since_ms: int) -> list[NamedRows]:
         """Return each site's last health line, and each point's last hour and last sample."""
         window = Window(since_ms, self._now_ms + _MAX_CLOCK_AHEAD_MS)
-        selects = {"heatclamp": "last(alarms)", "heat_hourly": "last(heat_kwh)", "heat": "last(heat_kwh)"}
+        selects = {
+            "heatclamp": _SELECT_HEALTH,
+            "heat_hourly": f"last(heat_kwh), {SELECT_TIMES}",
+            "heat": "last(heat_kwh)",
+        }
         return run_in_parallel(
             [partial(query_by_point, self._connection, select, name, window) for name, select in selects.items()]
         )
@@ -124,11 +131,18 @@ class BucketSource:
         for name, point_heard_ms in heard_ms.items():
             is_retired = point_heard_ms < site_heard_ms[name.site] - _RETIRED_AFTER_MS
             health = None if is_retired else health_by_site.get(name.site)
+            release = str(health["release"]) if health and health.get("release") else None
+            if health and numeric_field(health, "finished") and point_heard_ms <= health["time"] + _MAX_CLOCK_AHEAD_MS:
+                yield name, LiveState(point_heard_ms, release=release, is_finished=True)
+                continue
             last_heard_ms = max(min(point_heard_ms, self._now_ms), health["time"] if health else 0)
             unheard_s = (self._now_ms - last_heard_ms) / 1000
             is_silent = unheard_s > SILENT_AFTER_S and not is_retired and last_heard_ms >= silent_since_ms
             alarm_count = round(numeric_field(health, "last") or 0) if health else None
-            yield name, LiveState(last_heard_ms, unheard_s if is_silent else 0.0, alarm_count=alarm_count)
+            yield (
+                name,
+                LiveState(last_heard_ms, unheard_s if is_silent else 0.0, alarm_count=alarm_count, release=release),
+            )
 
 
 def _recorded(first_lines: _Lines, last_lines: _Lines, zone: tzinfo) -> Window:

@@ -3,19 +3,33 @@
 import contextlib
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import chain, pairwise
 from pathlib import Path
 from typing import NamedTuple, Self
 
 from ...common.errors import InputError
-from ...config import FOREVER_MS, AnySpan, BalanceSettings, PointSetup, Site, Window, differing_keys, is_overdue
+from ...config import (
+    FOREVER_MS,
+    HOUR_MS,
+    AnySpan,
+    BalanceSettings,
+    CustomerDetails,
+    CustomerSettings,
+    PointSetup,
+    Site,
+    Window,
+    differing_keys,
+    is_overdue,
+)
 from ...models import Totals
 from ...models.operation.figures import Contract
 from ..accounting import Slice, fill_holes, has_unconfirmed_times, merge_slices
-from ..archives import with_archives_of_folders
-from ..balances import Balance, BalanceHour, PointName, compute_balance, resolve_coefficients
+from ..archives import is_store, with_archives_of_folders
+from ..balances import Balance, BalanceHour, PointName, compute_balance, compute_billing_balance, resolve_coefficients
 from ..store import JournalEvent
+from .billing_source import BillingSource, BillingSummary
 from .bucket_reader import BUCKET_NAME
 from .bucket_source import BucketSource
 from .customer_terms import CustomerTerms
@@ -45,7 +59,8 @@ class Ledger:
 
     Without `paths` or `with_bucket`, the source is the site's own store. The site file never changes a figure: it gives
     the contracts of its own points, and the address of the bucket. `offset_ms` and `close_open_periods` are as for
-    `StoreSource`. A method that reads the bucket may raise QueryFailed.
+    `StoreSource`. Without `needs_store`, the site's store may be absent. A method that reads the bucket may raise
+    QueryFailed.
     """
 
     def __init__(
@@ -57,6 +72,7 @@ class Ledger:
         now_ms: int | None = None,
         offset_ms: int = 0,
         close_open_periods: bool = False,
+        needs_store: bool = True,
     ) -> None:
         self.site = site
         self.now_ms = round(1000 * time.time()) if now_ms is None else now_ms
@@ -66,10 +82,11 @@ class Ledger:
         self._stays_by_point: dict[str, dict[str, list[StoreReader]]] = {}
         self.stores: list[StoreSource] = []
         self._bucket: BucketSource | None = None
+        self.billing: BillingSource | None = None
         paths = with_archives_of_folders(paths)
         for path in paths:
             StoreSource.require_store(path)
-        if site and not (paths or with_bucket):
+        if site and not (paths or with_bucket) and (needs_store or is_store(site.state_dir)):
             paths = [site.state_dir]
         limit = ConnectionLimit()
         with contextlib.ExitStack() as stack:
@@ -82,6 +99,11 @@ class Ledger:
                 bucket = BucketSource(site, self.now_ms, self._warnings)
                 self._bucket = stack.enter_context(contextlib.closing(bucket))
             self._cleanup = stack.pop_all()
+
+    def add_billing(self, source: BillingSource) -> None:
+        """Add a utility's billing meters. They come last, since their local times are in the other sources' zone."""
+        self.billing = source
+        self._warnings += source.warnings
 
     def close(self) -> None:
         """Close all sources, and remove their temporary copies."""
@@ -246,7 +268,8 @@ class Ledger:
         )
         candidates = filter(None, (latest_stored, *(reader for reader in readers if reader.has_only_whole_hours)))
         states = (reader.live_state(self.now_ms) for reader in candidates)
-        return max(states, key=lambda state: state.last_heard_ms, default=None)
+        # The bucket may put the same end up to an hour later than an archive, which knows that it is the end.
+        return max(states, key=lambda state: state.last_heard_ms + HOUR_MS * state.is_finished, default=None)
 
     def contract(self, name: PointName, window: Window) -> Contract:
         """Return a point's contract: that of the site file if it is of this site, or else as a source has it."""
@@ -256,19 +279,75 @@ class Ledger:
         latest = max(readers, key=lambda reader: reader.recorded.end_ms, default=None)
         return (latest and latest.contract()) or Contract()
 
+    def customer(self, name: PointName, overrides: CustomerSettings | None = None) -> CustomerDetails:
+        """Return a point's customer, from the site file or an archive, with what a file of customers says instead."""
+        known = (terms.customer.for_point(name.point) for terms in self.customer_terms if terms.site == name.site)
+        details = next(known, CustomerDetails())
+        return details.overridden_by(overrides, *name)
+
+    def billing_summaries(
+        self, window: Window, boxes: Collection[PointName], customers: CustomerSettings | None = None
+    ) -> list[BillingSummary]:
+        """Return the summary of each billing meter, except at the stations that these points have measured."""
+        if not self.billing:
+            return []
+        measured = self._boxes_by_meter(self.billing, boxes, customers)
+        return [each for each in self.billing.summaries(window) if each.record.number not in measured]
+
+    def _boxes_by_meter(
+        self, billing: BillingSource, boxes: Collection[PointName], customers: CustomerSettings | None
+    ) -> dict[str, PointName]:
+        """Return those of the points that have a billing meter, by its number, and note that each counts once."""
+        by_meter = billing.boxes_by_meter(boxes, lambda name: self.customer(name, customers))
+        if by_meter:
+            pairs = ", ".join(f"{name} ({number})" for number, name in by_meter.items())
+            self._warnings.append(f"these have a box and a billing meter, and count once, by the box: {pairs}")
+        return by_meter
+
     def balance(self, settings: BalanceSettings, home_site: str, window: Window) -> Balance:
         """Compute a balance, or raise InputError. A point that is named without a site is looked for at `home_site`."""
-
-        def read_hours(name: PointName) -> Iterator[BalanceHour]:
-            for reader, piece_window in self.pieces(PointSelection.of(name), window):
-                yield from (
-                    hour for hour in reader.balance_hours(piece_window) if window.contains(Window(*hour.times_ms))
-                )
-
         coefficients = resolve_coefficients(settings, self.names(window), home_site)
         start_ms = None if window.start_ms == -FOREVER_MS else window.start_ms
         end_ms = None if window.end_ms > self.now_ms else window.end_ms
-        return compute_balance(coefficients, read_hours, (start_ms, end_ms))
+        return compute_balance(coefficients, partial(self._balance_hours, window=window), (start_ms, end_ms))
+
+    def billing_balance(
+        self, settings: BalanceSettings, home_site: str, window: Window, customers: CustomerSettings | None = None
+    ) -> Balance:
+        """Compute a balance from which every billing meter is subtracted, or raise InputError.
+
+        A name that no point has may be a meter's. A meter is left out if a point of the balance is at its station.
+        """
+        billing, names = self.billing, self.names(window)
+        assert billing
+        spellings = {text for name in names for text in (name.point, str(name))}
+        texts = (*settings.add, *settings.subtract)
+        meters = {text: record for text in texts if text not in spellings and (record := billing.find(text))}
+        of_points = BalanceSettings.model_construct(
+            add=[text for text in settings.add if text not in meters],
+            subtract=[text for text in settings.subtract if text not in meters],
+        )
+        if not names and (unknown := [*of_points.add, *of_points.subtract]):
+            raise InputError(
+                f"{billing.name}: has no meter {unknown[0]}", "give its number or name, or its box's store"
+            )
+        coefficients = resolve_coefficients(of_points, names, home_site)
+        added = {meters[text].number for text in settings.add if text in meters}
+        boxes = self._boxes_by_meter(billing, coefficients, customers)
+        measured = boxes.keys() - added
+        if unmatched := [name for name, sign in coefficients.items() if sign < 0 and name not in boxes.values()]:
+            self._warnings.append(
+                f"no billing meter is known for {', '.join(map(str, unmatched))}; if the export has one, it is "
+                "subtracted twice, so give its number as the customer's serial"
+            )
+        records = (record for record in billing.network.records if record.number not in measured)
+        signed = [(record, 1 if record.number in added else -1) for record in records]
+        read_hours = partial(self._balance_hours, window=window)
+        return compute_billing_balance(coefficients, read_hours, billing.network, signed, window)
+
+    def _balance_hours(self, name: PointName, window: Window) -> Iterator[BalanceHour]:
+        for reader, piece_window in self.pieces(PointSelection.of(name), window):
+            yield from (hour for hour in reader.balance_hours(piece_window) if window.contains(Window(*hour.times_ms)))
 
     def site_balances(self, site: str, window: Window) -> dict[str, Balance | str]:
         """Return by title each balance of a site's file, or why it cannot be computed.

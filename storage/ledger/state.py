@@ -25,7 +25,7 @@ _DOWN, _FAULTY, _INCOMPLETE, _NOTABLE = 4, 3, 2, 1
 class Problem(NamedTuple):
     """One thing that is wrong with a point."""
 
-    severity: int  # from 1 to 4
+    severity: int  # from 1 to 4; 0 for a remark
     key: str  # of its text among the translations; for a flag or a limit, its name
     values: Mapping[str, Any] = MappingProxyType({})  # that the text takes
 
@@ -67,6 +67,8 @@ class LiveState:
     alarm_count: int | None = None
     missing_today_s: float = 0.0
     is_calibration_overdue: bool = False
+    release: str | None = None  # of heatclamp on its box; None if that does not say
+    is_finished: bool = False  # its campaign has ended, so no more is expected
 
     @classmethod
     def of_polled_point(
@@ -103,6 +105,14 @@ def find_problems(summary: Summary | None, live: LiveState | None = None) -> lis
     return sorted(problems, key=lambda problem: -problem.severity)
 
 
+def needs_attention(summary: Summary, live: LiveState) -> bool:
+    """Return whether someone should see to a box. A contract that a station misses is no fault of its box."""
+    if live.is_finished:
+        return False
+    is_faulty = any(problem.severity >= _FAULTY for problem in _period_problems(summary))
+    return is_faulty or summary.is_calibration_overdue or bool(_present_problems(live))
+
+
 def _period_problems(summary: Summary) -> list[Problem]:
     totals, figures = summary.totals, summary.figure_values
     problems = []
@@ -124,7 +134,7 @@ def _period_problems(summary: Summary) -> list[Problem]:
 
 
 def _present_problems(live: LiveState) -> list[Problem]:
-    problems = []
+    problems = [Problem(0, "finished")] if live.is_finished else []
     if live.silent_s:
         problems.append(Problem(_DOWN, "silent", {"length_s": live.silent_s}))
     problems += [Problem(_DOWN if FLAGS[flag].voids else _NOTABLE, flag) for flag in live.flags if flag in FLAGS]

@@ -166,8 +166,9 @@ class StoreReader(PointReader):
         source, site_file = self.source, self._own_site_file
         latest = source.latest_blocks[self.point]
         setup = source.store.setups[latest.setup_id]
+        release = source.store.notes.get("release", source.archive_release)
         if not (source.path.is_dir() and self._is_latest_stay) or self._is_retired(setup):
-            return LiveState(self.recorded.end_ms)
+            return LiveState(self.recorded.end_ms, release=release, is_finished=source.is_archive)
         if site_file:
             setup = site_file.points.get(self.point, setup)
         today = Window(*period_bounds(now_ms, "day", setup.zone))
@@ -183,7 +184,7 @@ class StoreReader(PointReader):
             now_ms=now_ms,
         )
         messages = alarms_of_point(alarms, setup)
-        return replace(state, alarms=messages, alarm_count=len(messages))
+        return replace(state, alarms=messages, alarm_count=len(messages), release=release)
 
     def _is_retired(self, setup: PointSetup) -> bool:
         """Return whether the point is no longer polled.

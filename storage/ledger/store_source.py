@@ -44,6 +44,7 @@ class StoreSource:
         self.path = path
         self.is_archive = is_archive(path)
         self.terms: CustomerTerms | None = None  # of an archive's site file
+        self.archive_release: str | None = None  # that has written the archive
         self._limit = limit
         self._store: Store | None = None
         self._accounts: dict[str, Account] = {}
@@ -125,6 +126,7 @@ class StoreSource:
 
     def _unpack(self, folder: Path) -> None:
         manifest = check_archive(self.path, folder)
+        self.archive_release = manifest.heatclamp
         try:
             with read_store(folder) as store:
                 if not manifest.describes(store):

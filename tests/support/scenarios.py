@@ -160,7 +160,11 @@ def run_fleet(folder, influxd, database, boxes):
 
 def without_live_keys(row):
     """Return a row of `fleet --json` without the keys that describe the present moment."""
-    return {name: value for name, value in row.items() if name not in ("last_heard", "alarms", "alarm_count", "state")}
+    return {
+        name: value
+        for name, value in row.items()
+        if name not in ("last_heard", "release", "needs_attention", "alarms", "alarm_count", "state")
+    }
 
 
 @contextlib.contextmanager

@@ -169,3 +169,7 @@ class Doubt(Enum):
         "or that is in {unit}",
     )
     HEAT_DIFFERS = _COLUMN, "{mismatch}"
+
+    # An export of billing meters
+    BILLING_COLUMN = _COLUMN, "cannot tell which column has {what}"
+    REGISTER_UNIT = _UNIT, "column {name}: the file does not give its unit"

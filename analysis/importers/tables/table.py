@@ -87,7 +87,8 @@ class DataTable(ABC):
         self.head = [(row + [""] * width)[:width] for row in rows[layout.data_start :] if any(row)]
         self._summary_labels = find_summary_label_columns(self.head, layout.names)
         self.head = [row for row in self.head if not is_summary_row(row, self._summary_labels)]
-        self.preamble = " ".join(cell for row in rows[: layout.header_index] for cell in row if cell)[:5000]
+        title_rows = rows[: layout.header_index if layout.has_header else layout.data_start]
+        self.preamble = " ".join(cell for row in title_rows for cell in row if cell)[:5000]
         self.description += f", data from line {layout.data_start + 1}" + ("" if layout.has_header else ", no header")
 
     def label(self, column: int) -> str:

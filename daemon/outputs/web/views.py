@@ -8,6 +8,7 @@ from types import MappingProxyType
 from typing import Any, NamedTuple, TypedDict
 
 from ....common.errors import InputError
+from ....common.release import running_release
 from ....config import Window, calibration_statuses, period_bounds, to_datetime, to_epoch_ms
 from ....config.alarm_kinds import DEVICE, LIMIT_ALARMS
 from ....models import FLAGS, Results
@@ -81,6 +82,7 @@ class LiveStatus(UplinkCounts):
     titles: dict[str, str]  # of the outputs, by the same keys
     alarms_of: dict[str, str]  # by key, whether it is of the site, a device or a point
     health: Health
+    release: str
     balances: Mapping[str, Mapping[str, Any]]  # of this month
     old_figures_s: float | None  # the age of the points' summaries and of the balances, if they are old
     local_time: str  # on the site's clock
@@ -118,6 +120,7 @@ def live_status(snapshot: DaemonSnapshot, slow: SlowFigures, t: Translator) -> L
         "titles": {kind.key(): kind.title for kind in destinations},
         "alarms_of": {key: alarm.kind.subject_type for key, alarm in snapshot.alarms.items()},
         "health": snapshot.health,
+        "release": running_release(),
         "balances": _translate_balances(slow.balances, t),
         "old_figures_s": abs(snapshot.now_ms - slow.made_ms) / 1000 if are_figures_old else None,
         "local_time": f"{to_datetime(snapshot.now_ms, site.general.zone):%Y-%m-%dT%H:%M}",
@@ -255,6 +258,7 @@ def metrics_text(status: LiveStatus) -> str:
     uplink = {key: status[key] for key in ("backlog", "rejected", "held")}
     for key, value in {**status["health"], **uplink}.items():
         series[key] = [(site, value)]
+    series["release_info"] = [(f"{label('release', status['release'])},{site}", 1)]
     series["device_up"] = [
         (f"{label('device', name)},{site}", int(not fault)) for name, fault in status["devices"].items()
     ]

@@ -1,11 +1,13 @@
 """Many boxes from their stores and from a real InfluxDB, and the balances between them."""
 
+import asyncio
 import csv
 import json
 import re
 import shutil
 import time
 from datetime import datetime
+from importlib.metadata import version
 from urllib.parse import parse_qs, urlsplit
 
 import pytest
@@ -27,6 +29,7 @@ from sites import (
     influx_table,
     invoke,
     invoke_json,
+    latest_block,
     make_site,
     wait_until,
 )
@@ -532,3 +535,83 @@ def test_a_reply_without_the_sums_is_not_taken_for_no_heat(town, influxd, tmp_pa
 
     with ScriptedServer(on_query=answer) as server, pytest.raises(Failure, match=r"something else|gave no sum"):
         invoke(*fleet_command_via(server, tmp_path), *DAY)
+
+
+def write_billing(path, kw_by_meter):
+    """Hourly readings for the town's 100 hours."""
+    rows = (
+        f"{meter},{format_iso(JANUARY_MS + hour * HOUR_MS)},{1000 + kw * hour:.1f}\n"
+        for meter, kw in kw_by_meter.items()
+        for hour in range(101)
+    )
+    path.write_text("serial,name,time,energy_kwh\n" + "".join(rows))
+    return path
+
+
+def test_a_station_with_a_box_and_a_billing_meter_counts_once(sources, tmp_path):
+    """The meter 2 is a's by its name, and 3 is b's by the file of customers. Both read 300 kW, and the boxes 344.4."""
+    billing = write_billing(tmp_path / "billing.csv", {"1,mill": 100, "2,A": 300, "3,bakery": 300})
+    (tmp_path / "customers.toml").write_text('[points."b/p"]\nserial = "003"\n')
+    more = "--billing", billing, "--customer", tmp_path / "customers.toml", *DAY
+    by_meters = invoke_json("balance", *sources, "--add", "plant", *more)
+    assert by_meters["heat_kwh"] == pytest.approx(28_959 - 24 * 700, abs=1)
+    by_boxes = invoke_json("balance", *sources, *LOSS, *more)
+    assert by_boxes["heat_kwh"] == pytest.approx(4163.42 - 2400, abs=0.1)
+    assert any(f"no billing meter is known for {AWKWARD_NAME}/p" in warning for warning in by_boxes["warnings"])
+    points = invoke_json("fleet", *sources, *more)["points"]
+    assert [point["point"] for point in points if point["source"] == "billing meter"] == ["1"]
+
+
+def test_a_gap_of_the_added_box_is_no_loss(sources, tmp_path):
+    billing = write_billing(tmp_path / "billing.csv", {"1,mill": 8265.2 / 24})
+    result = invoke_json("balance", *sources, "--add", "b/p", "--billing", billing)
+    assert result["share_measured"] < 0.9
+    assert result["heat_kwh"] == pytest.approx(0, abs=3)
+
+
+def test_one_row_for_each_point_is_fit_for_billing(sources, tmp_path):
+    (tmp_path / "customers.toml").write_text('[points."a/p"]\nname = "Mill"\nnumber = "0042"\nserial = 7\n')
+    output = heatclamp("export", *sources, "--what", "billing", *DAY, "--customer", tmp_path / "customers.toml").stdout
+    rows = {row["site"]: row for row in csv.DictReader(output.splitlines())}
+    assert len(rows) == 4
+    assert [rows["a"][name] for name in ("customer", "customer_number", "meter_number")] == ["Mill", "0042", "7"]
+    hours_before = (datetime.fromisoformat("2026-01-16T00:00+01:00").timestamp() - JANUARY_MS / 1000) / 3600
+    names = "register_start_kwh", "register_end_kwh", "heat_kwh", "heat_u95_kwh", "estimated_kwh", "share_measured"
+    expected = [8265.2 * hours_before / 24, 8265.2 * (hours_before / 24 + 1), 8265.2, 254, 0, 1]
+    assert [float(rows["a"][name]) for name in names] == pytest.approx(expected, abs=0.6)
+
+
+def test_a_statement_for_every_point_in_one_call(town, tmp_path):
+    folders = [site.state_dir for site in town]
+    written = invoke_json("statement", *folders, "--all", *DAY, "-o", tmp_path / "day.html")["statements"]
+    names = ["day-a-p.html", "day-b-Süd-b-x-site-p.html", "day-b-p.html", "day-works-plant.html"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == names
+    alone = invoke_json("statement", town[2].state_dir, *DAY, "-o", tmp_path / "day-b-p.html")
+    assert alone == next(each for each in written if each["file"] == alone["file"])
+
+
+def test_a_finished_campaign_is_not_silent(tmp_path, influxd):
+    influxd.query("CREATE DATABASE finished")
+    site = box(tmp_path / "a", "a", more=influx_table(influxd.url, "finished"))
+    start_h = (time.time() * 1000 - JANUARY_MS) // HOUR_MS - 30
+    record(site, start_h, start_h + 5.5)
+    run_forwarder(site)
+    last_sample = format_iso(latest_block(site, "p").end_ms)
+    in_bucket = "--influx", "-c", site.path
+    assert "a/p: silent for" in heatclamp("fleet", site.state_dir, "--check", code=1).stderr
+
+    invoke("finish", "-c", site.path, "-o", tmp_path / "a.zip")
+    for source in (in_bucket, [tmp_path / "a.zip"], [tmp_path / "a.zip", *in_bucket]):
+        (point,) = invoke_json("fleet", *source, "--check")["points"]
+        assert (point["state"], point["release"]) == ("finished", version("heatclamp"))
+        assert point["last_heard"][:19] == last_sample[:19]
+
+
+async def test_a_running_box_tells_its_release(tmp_path):
+    site, release = make_site(tmp_path, more='[web]\nlisten = "127.0.0.1:0"\n'), version("heatclamp")
+    async with daemon_running(site) as daemon:
+        url = await wait_until(lambda: daemon.web.url)
+        await wait_until(lambda: json.loads(fetch(url + "api/status"))["points"])
+        assert json.loads(await asyncio.to_thread(fetch, url + "api/status"))["release"] == release
+        assert f'heatclamp_release_info{{release="{release}",' in await asyncio.to_thread(fetch, url + "metrics")
+    assert invoke_json("fleet", site.state_dir)["points"][0]["release"] == release
