@@ -188,5 +188,5 @@ def write_town_billing(site: Site, seed: int) -> Path | None:
         return np.where(is_measured, values, values.mean(axis=1, keepdims=True))
 
     path, rng = site.state_dir / "billing.csv", np.random.default_rng(seed)
-    write_billing_export(path, list(STATIONS), time_ms, amounts("heat_kwh"), amounts("volume_m3"), rng)
+    write_billing_export(path, list(STATIONS), time_ms, amounts("heat_kwh"), amounts("volume_m3"), rng, dead_share=0.05)
     return path

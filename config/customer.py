@@ -18,7 +18,7 @@ class CustomerDetails(TomlTable):
     address: CustomerIdentity[_Text] = ""
     place: _Text = ""  # where on the premises
     operator: _Text = ""  # who hands the document over
-    # Only in the protocol of a meter check.
+    # For the protocol of a meter check. The number and the serial also go into the file for billing.
     number: CustomerIdentity[_Text] = ""
     meter: _Text = ""
     serial: CustomerIdentity[_Text] = ""

@@ -42,19 +42,25 @@ def simulate_town(time_ms: Ints, station_count: int, rng: np.random.Generator) -
 
 
 def write_billing_export(
-    path: Path, names: Sequence[str], time_ms: Ints, heat_kwh: Floats, volume_m3: Floats, rng: np.random.Generator
+    path: Path,
+    names: Sequence[str],
+    time_ms: Ints,
+    heat_kwh: Floats,
+    volume_m3: Floats,
+    rng: np.random.Generator,
+    dead_share: float = 0.2,
 ) -> None:
     """Write the readings that the meters of three or more stations would give, with a row for each.
 
     The meters err by up to 4 %, with r = 0.5 between them. Some readings are missing. The last station's meter is
-    exchanged after a third of the time, and the one before it dies after four fifths.
+    exchanged after a third of the time, and the one before it is dead for the last `dead_share` of it.
     """
     count, step_count = heat_kwh.shape
     # Two meters share their error in half of all cases, which leaves each one's distribution rectangular.
     is_shared = rng.random(count) < np.sqrt(0.5)
     errors = _ACCURACY * np.where(is_shared, rng.uniform(-1, 1), rng.uniform(-1, 1, count))
     is_alive = np.ones(heat_kwh.shape)
-    is_alive[-2, 4 * step_count // 5 :] = 0
+    is_alive[-2, int((1 - dead_share) * step_count) :] = 0
     starts = rng.uniform(2e4, 4e5, (count, 1))
     energies_kwh, volumes_m3 = (
         start + np.pad(np.cumsum(amount * is_alive * (1 + errors[:, None]), axis=1), ((0, 0), (1, 0)))

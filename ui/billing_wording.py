@@ -11,7 +11,7 @@ from ..models.uncertainty.budget import COVERAGE_FACTOR
 from ..storage.balances import Balance, BilledPart
 from .translations import Phrase, phrase
 
-_MAX_NAMED = 20  # in one sentence; JSON and `fleet` name all
+_MAX_NAMED = 10  # in one sentence; JSON and `fleet` name all
 
 
 def meter_faults(record: BillingRecord, heat: BilledHeat, window: Window) -> list[FaultKind]:
@@ -50,7 +50,9 @@ def billing_sentences(balance: Balance) -> list[Phrase]:
 
 
 def _names(parts: Sequence[BilledPart]) -> str:
-    shown = ", ".join(str(part.record) for part in parts[:_MAX_NAMED])
+    """Return the meters' numbers and names, those with the most unknown heat first."""
+    worst_first = sorted(parts, key=lambda part: -part.heat.estimated_kwh)
+    shown = ", ".join(str(part.record) for part in worst_first[:_MAX_NAMED])
     return shown if len(parts) <= _MAX_NAMED else f"{shown}, … ({len(parts)})"
 
 

@@ -86,14 +86,15 @@ class BillingStation(Station):
 
     @cached_property
     def faults(self) -> list[Problem]:
-        """What its register did in the period. A fault is more severe if it leaves heat unknown."""
+        """What its register did in the period. That is only a remark, unless it leaves heat unknown."""
         record, heat, summary = self.billed
         kinds = meter_faults(record, heat, summary.period)
-        return [Problem(2 if heat.unknown_s >= 1 else 1, f"register {kind}") for kind in kinds]
+        return [Problem(2 if heat.unknown_s >= 1 else 0, f"register {kind}") for kind in kinds]
 
     @cached_property
     def problems(self) -> list[Problem]:
-        return self.faults + [problem for problem in find_problems(self.summary) if problem.key == "below target"]
+        of_contract = [problem for problem in find_problems(self.summary) if problem.key == "below target"]
+        return sorted(self.faults + of_contract, key=lambda problem: -problem.severity)
 
     @cached_property
     def values(self) -> dict[str, Any]:

@@ -35,7 +35,7 @@ class Register(NamedTuple):
     """What a register has counted, at the times of the readings that are believed."""
 
     time_ms: Ints
-    shown: Floats  # as it was read
+    shown: Floats  # as it was read; a meter without any reading has a single NaN
     counted: Floats  # since the first reading; it stays level wherever the amount is not known
     faults: list[RegisterFault]
     step: float  # what its last digit is worth
@@ -66,7 +66,7 @@ class Register(NamedTuple):
         """Return its reading at a time, or one that is interpolated. None if the readings around it do not tell."""
         after = int(np.searchsorted(self.time_ms, time_ms))
         if after < len(self.time_ms) and self.time_ms[after] == time_ms:
-            return float(self.shown[after])
+            return None if np.isnan(self.shown[after]) else float(self.shown[after])
         is_unknown = any(start_ms < time_ms < end_ms for start_ms, end_ms in self.unknown_times_ms())
         if is_unknown or not 0 < after < len(self.time_ms) or self.shown[after] < self.shown[after - 1]:
             return None

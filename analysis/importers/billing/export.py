@@ -61,6 +61,7 @@ def read_billing_export(path: Path, options: BillingOptions, zone: str, is_zone_
         warnings.append(f"{path}: all dates are last days of months, so the readings count for the ends of those days")
 
     records = _records(reader, _join_exchanged(meters, reader.names))
+    records += _records_without_readings(reader, meters, records)
     accuracy_percent = DEFAULT_ACCURACY_PERCENT if options.billing_accuracy is None else options.billing_accuracy
     return BillingSource(str(path), BillingNetwork(records, accuracy_percent), zone, warnings)
 
@@ -148,6 +149,20 @@ def _records(reader: ReadingsReader, chains: list[list[_MeterReadings]]) -> list
         earlier_numbers = tuple(numbers[index] for index in earlier)
         records.append(BillingRecord(numbers[last], reader.names.get(last, ""), energy_kwh, volume_m3, earlier_numbers))
     return records
+
+
+def _records_without_readings(
+    reader: ReadingsReader, meters: list[_MeterReadings], records: list[BillingRecord]
+) -> list[BillingRecord]:
+    """Return a record for each meter that is listed with no reading at all, unless its station has another meter."""
+    read_keys, stations = {meter.key for meter in meters}, {record.name for record in records} - {""}
+    first_ms = min(meter.time_ms[0] for meter in meters)
+    unread = judge_register(np.array([first_ms]), np.array([np.nan]), step=0.0)
+    return [
+        BillingRecord(number, reader.names.get(key, ""), unread)
+        for number, key in reader.indexes.items()
+        if key not in read_keys and reader.names.get(key) not in stations
+    ]
 
 
 def _judge(meters: list[_MeterReadings], values: list[Floats | None], scales: dict[int, float]) -> dict[int, Register]:

@@ -1,5 +1,6 @@
 """Read the rows of a billing export into arrays, in any of its layouts."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -130,11 +131,10 @@ class ReadingsReader:
         """Return each row's meter as an index, or -1. Only the different cells are cleaned and looked up."""
         cells = frame[str(meter)].cast(pl.String).fill_null("")
         first_rows = cells.arg_unique()
-        number = key_text(meter).str.replace(r"^(\d+)\.0$", "$1")  # as a workbook may hold it
-        keys = frame[first_rows].select(number=number, name=pl.lit("") if name is None else key_text(name))
+        keys = frame[first_rows].select(number=key_text(meter), name=pl.lit("") if name is None else key_text(name))
         indexes = []
         for text, station in keys.iter_rows():
-            index = self.indexes.setdefault(text, len(self.indexes)) if text else -1
+            index = self.indexes.setdefault(_plain_number(text), len(self.indexes)) if text else -1
             self.names[index] = self.names.get(index) or station
             indexes.append(index)
         return np.array(indexes)[cells.cast(pl.Enum(cells[first_rows])).to_physical().to_numpy()]
@@ -194,3 +194,10 @@ class ReadingsReader:
         return (
             self._to_utc_ms(clock_ms) if offset_ms.null_count() else (clock_ms - offset_ms).cast(pl.Float64).to_numpy()
         )
+
+
+def _plain_number(text: str) -> str:
+    """Return a meter's number without what a spreadsheet may have added: marks for thousands, or a decimal zero."""
+    if formatted := re.fullmatch(r"(\d{1,3}(?:[.,'\s]\d{3}){2,})|(\d+)\.0", text):
+        return re.sub(r"\D", "", formatted[1] or formatted[2])
+    return text

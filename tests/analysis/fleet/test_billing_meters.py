@@ -267,3 +267,13 @@ def test_u_holds_the_loss_of_300_towns_and_the_worst_station_is_found(tmp_path):
             assert invoke_json("fleet", "--billing", tmp_path / "a.csv")["ranking"][0]["site"] == "station 0"
     print(held_count)
     assert held_count >= 0.94 * 300
+
+
+def test_a_meter_that_is_listed_without_any_reading_is_no_loss(tmp_path):
+    path = write_long(tmp_path / "a.csv", registers(m1001=[None] * 21))
+    path.write_text(path.read_text() + '"70,100,001",Villa,2026-01-21,,\n')
+    result = loss(path)
+    assert (result["heat_kwh"], meter(result, "70100001")["faults"]) == (pytest.approx(LOSS_KWH), ["no reading"])
+    rows = csv.DictReader(heatclamp("export", "--what", "billing", "--billing", path).stdout.splitlines())
+    villa = next(row for row in rows if row["customer"] == "Villa")
+    assert (villa["register_start_kwh"], villa["estimated_kwh"], villa["share_measured"]) == ("", "0.0", "0.0")
