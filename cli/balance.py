@@ -8,7 +8,7 @@ import typer
 
 from ..common.errors import InputError
 from ..common.toml_files import suggest_choices
-from ..config import MAX_BALANCE_POINTS, BalanceSettings, CustomerSettings, Site, Window
+from ..config import MAX_BALANCE_POINTS, BalanceSettings, Site, Window
 from ..models.operation.billed_heat import billing_budget_kwh
 from ..models.rounding import format_energy
 from ..models.uncertainty.budget import COVERAGE_FACTOR, TERM_TITLES
@@ -46,7 +46,7 @@ def balance(
 
     Example: heatclamp balance -c site.toml --add plant --subtract school --subtract dairy --period 2026-01
     """
-    customers = customer and CustomerSettings.read(customer)
+    customers = fleet_sources.read_customers_for_billing(customer, flags)
     opened = fleet_sources.open_fleet(sources, config, with_bucket, (period, start, end), zone, flags)
     with opened as (ledger, window, timezone):
         settings, default_site_name = _choose_balance(ledger.site, add or [], subtract or [], name)

@@ -9,6 +9,7 @@ import typer
 
 from ..analysis.fleet import (
     KIT_COLUMNS,
+    BillingStation,
     FleetOverview,
     build_overview,
     describe_ranking,
@@ -17,10 +18,8 @@ from ..analysis.fleet import (
     ranking_rows,
     station_cells,
 )
-from ..analysis.fleet.station import BillingStation
 from ..common.errors import Failure, InputError
 from ..common.files import check_document_path, check_output_path
-from ..config import CustomerSettings
 from ..ui import TableFormat, Translator
 from . import fleet_sources, recordings, table_output
 from .balance import print_balances
@@ -71,7 +70,7 @@ def fleet(
     if output:
         check_output = check_output_path if is_table else check_document_path
         check_output(output, config, customer, flags.get("billing"), *sources or ())
-    customers = customer and CustomerSettings.read(customer)
+    customers = fleet_sources.read_customers_for_billing(customer, flags)
     opened = fleet_sources.open_fleet(sources, config, with_bucket, (period, start, end), zone, flags)
     with opened as (ledger, window, timezone):
         form = table_output.table_format(language, is_german, is_local_time, timezone, unit, decimals, columns)

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from ..analysis.log_flags import parse_zone
 from ..common.errors import InputError
-from ..config import Window, parse_window
+from ..config import CustomerSettings, Window, parse_window
 from ..storage.ledger import Ledger
 from . import recordings
 from .billing_flags import read_billing
@@ -20,6 +20,13 @@ CustomersOption = Annotated[
     Path | None,
     text_option("--customer", "FILE", "TOML with each point's customer and its meter's serial. Default: the sources'."),
 ]
+
+
+def read_customers_for_billing(path: Path | None, billing_flags: dict[str, Any]) -> CustomerSettings | None:
+    """Read the file of --customer, for a command that only matches boxes to billing meters with it."""
+    if path and "billing" not in billing_flags:
+        raise InputError("--customer tells which billing meter is at which box; give --billing too")
+    return path and CustomerSettings.read(path)
 
 
 @contextmanager

@@ -9,8 +9,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 import typer
 
 from ..analysis.recordings import PointChoice, StoreRecording, choose_period_and_site
-from ..analysis.reports import build_statement, clock_notes, write_statement
-from ..analysis.reports.statement import Statement
+from ..analysis.reports import Statement, build_statement, clock_notes, write_statement
 from ..common.errors import InputError
 from ..common.files import check_document_path
 from ..config import Window

@@ -34,7 +34,7 @@ class SiteEditor:
     """One point of an existing site file, seen as the answers that would give it."""
 
     def __init__(self, document: dict[str, Any], site: Site, point: str, is_mounted: bool = True) -> None:
-        """Without `is_mounted`, a point that has no surface is still to be described, and is not in the water."""
+        """Take one point. Without `is_mounted`, one that has no surface is still to be described, and not immersed."""
         self._point = point
         self._is_mounted = is_mounted
         self._settings = site.points[point].settings

@@ -7,11 +7,12 @@ does not load polars.
 from .billing_table import billing_table
 from .kits import KIT_COLUMNS
 from .overview import FleetOverview, build_overview
-from .station import read_stations
+from .station import BillingStation, read_stations
 from .table import describe_ranking, fleet_headers, fleet_table, ranking_rows, station_cells
 
 __all__ = [
     "KIT_COLUMNS",
+    "BillingStation",
     "FleetOverview",
     "billing_table",
     "build_overview",

@@ -98,8 +98,8 @@ class BillingStation(Station):
 
     @cached_property
     def values(self) -> dict[str, Any]:
-        own = {"source": "billing meter", "period_state": state_text(self.problems)}
-        return super().values | dict.fromkeys(("t_supply_mean_c", "t_return_mean_c")) | own
+        of_meter = {"source": "billing meter", "period_state": state_text(self.problems)}
+        return super().values | dict.fromkeys(("t_supply_mean_c", "t_return_mean_c")) | of_meter
 
     @property
     def needs_attention(self) -> bool:

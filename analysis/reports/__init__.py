@@ -35,7 +35,7 @@ from .report_observer import ReportObserver
 from .rollovers import rollover_remarks, unwrap_registers
 from .section import ReportSection, section_from_ledger, section_from_replay, sort_sections
 from .sizing import short_peak_sentence, signature_sentences
-from .statement import build_statement, write_statement
+from .statement import Statement, build_statement, write_statement
 
 __all__ = [
     "TYPED_TIME_TOLERANCE_S",
@@ -51,6 +51,7 @@ __all__ = [
     "RegisterSeries",
     "ReportObserver",
     "ReportSection",
+    "Statement",
     "TypedReadings",
     "WrittenDocument",
     "build_statement",

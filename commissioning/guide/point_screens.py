@@ -28,7 +28,7 @@ _INFLUX_CAUSES = {0: "address", 401: "token", 403: "token", 404: "bucket"}  # by
 
 
 class CustomerScreen(FormScreen):
-    """For whom the box measures."""
+    """The screen that asks for whom the box measures."""
 
     name = "customer"
 

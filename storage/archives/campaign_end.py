@@ -16,8 +16,7 @@ from ...common.errors import Failure, InputError
 from ...common.files import check_output_path, sync_to_disk
 from ...config import Site, format_iso, is_daemon_running, lock_state_dir, read_site_without_secrets
 from ..accounting import close_all_periods
-from ..influx import InfluxClient, InfluxUnavailable, Resender
-from ..influx.line_protocol import health_line
+from ..influx import InfluxClient, InfluxUnavailable, Resender, health_line
 from ..recovery import StoreConnections, write_backup
 from ..store import STORE_FILE, TOTALS_SNAPSHOT_FILE, NoStoreError, SendStatus, Store, file_swap, read_store
 from .archive import Manifest, check_archive, is_archive, write_archive

@@ -292,7 +292,9 @@ class Ledger:
         if not self.billing:
             return []
         measured = self._boxes_by_meter(self.billing, boxes, customers)
-        return [each for each in self.billing.summaries(window) if each.record.number not in measured]
+        if not (summaries := self.billing.summaries(window)):
+            self._warnings.append(f"{self.billing.name} has no readings for that period")
+        return [each for each in summaries if each.record.number not in measured]
 
     def _boxes_by_meter(
         self, billing: BillingSource, boxes: Collection[PointName], customers: CustomerSettings | None

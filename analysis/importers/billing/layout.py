@@ -7,10 +7,25 @@ from typing import NamedTuple
 import polars as pl
 
 from ....common.errors import InputError
-from ..series import AnswerCandidate, Doubt, OpenQuestions, flag_for_field, make_question, name_words
-from ..series.time_columns import TimeColumns, find_time_columns
-from ..tables import DataTable, ScaledUnit, find_stated_unit, is_value_cell, parse_stated_unit, parse_unit
-from ..tables.dates import split_datetimes
+from ..series import (
+    AnswerCandidate,
+    Doubt,
+    OpenQuestions,
+    TimeColumns,
+    find_time_columns,
+    flag_for_field,
+    make_question,
+    name_words,
+)
+from ..tables import (
+    DataTable,
+    ScaledUnit,
+    find_stated_unit,
+    is_value_cell,
+    parse_stated_unit,
+    parse_unit,
+    split_datetimes,
+)
 
 # What the columns are called, in the spelling of `name_words`. Of the patterns of one role, an earlier one wins.
 _METER_NAMES = (
@@ -92,6 +107,7 @@ def find_billing_layout(table: DataTable, options: BillingOptions) -> Layout:
     dates = {column: cell for column, cell in enumerate(first_row) if _is_date(cell)}
     has_dates_below = any(_is_date(row[column]) for row in table.head[1:5] for column in dates)
     if len(dates) > 1 and not has_dates_below:
+        _refuse_flags(table, options, "a column for each date", "time", "energy", "volume", "volume_unit")
         return _date_columns_layout(table, options, dates)
     time = _time_columns(table, options)
     is_header_data = not any(map(str.isdecimal, first_row[time[0]])) and any(map(is_value_cell, first_row))
@@ -99,6 +115,7 @@ def find_billing_layout(table: DataTable, options: BillingOptions) -> Layout:
     others = {column: text for column, text in enumerate(header) if column not in time}
     meter = _named_column(table, others, options.meter_column, "meter_column", _METER_NAMES)
     if meter is None and not _repeats_times(table, time):
+        _refuse_flags(table, options, "a column for each meter", "name_column", "energy", "volume")
         return _meter_columns_layout(table, options, time, others, _first_line(table) if is_header_data else 0)
     others.pop(-1 if meter is None else meter, None)
     name = _named_column(table, others, options.name_column, "name_column", _STATION_NAMES)
@@ -114,6 +131,12 @@ def find_billing_layout(table: DataTable, options: BillingOptions) -> Layout:
     if energy is None:
         raise _column_question(table, "energy", "the energy register", others)
     return LongLayout(time, meter, name, energy, volume)
+
+
+def _refuse_flags(table: DataTable, options: BillingOptions, layout: str, *names: str) -> None:
+    """Raise InputError if any of these flags is given, since it has no effect on this layout."""
+    if given := [name for name in names if getattr(options, name)]:
+        raise InputError(f"{table.path}: has {layout}, so {flag_for_field(given[0])} has no effect; leave it out")
 
 
 def _is_date(cell: str) -> bool:

@@ -10,9 +10,7 @@ import polars as pl
 
 from ....common.errors import InputError
 from ....models.spec import Floats, Ints
-from ..series import Doubt, OpenQuestions, TimestampParser, make_question
-from ..series.part import key_text
-from ..series.time_columns import TimeColumns
+from ..series import Doubt, OpenQuestions, TimeColumns, TimestampParser, key_text, make_question
 from ..tables import AmbiguousDecimalMark, DataTable, NumberParser, parse_datetimes, parse_unit, possible_date_orders
 from .layout import BillingOptions, DateColumnsLayout, Layout, LongLayout, MeterColumnsLayout, RegisterColumn
 

@@ -13,8 +13,9 @@ from .catalogue import Series, SeriesCatalogue, series_candidates
 from .doubts import AnswerCandidate, Doubt, explained_candidates
 from .names import interpret_name, is_named_as_flow, is_outdoor_temperature, name_words
 from .options import LogOptions, flag_for_field
-from .part import SeriesPart
+from .part import SeriesPart, key_text
 from .questions import LogQuestion, OpenQuestions, make_question
+from .time_columns import TimeColumns, find_time_columns
 from .timestamps import TimestampParser
 from .vocabulary import DIRECTION_FAMILIES, SIDE_CIRCUITS, UNRELATED_WORDS, WEATHER_NAMES, WEATHER_NAMES_IN_C
 
@@ -32,12 +33,15 @@ __all__ = [
     "Series",
     "SeriesCatalogue",
     "SeriesPart",
+    "TimeColumns",
     "TimestampParser",
     "explained_candidates",
+    "find_time_columns",
     "flag_for_field",
     "interpret_name",
     "is_named_as_flow",
     "is_outdoor_temperature",
+    "key_text",
     "make_question",
     "name_words",
     "series_candidates",

@@ -216,6 +216,9 @@ def test_the_limit_and_flags_without_a_file(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="has over 800 readings"):
         loss(write_long(tmp_path / "a.csv", registers()))
     assert "are for --what billing" in heatclamp("export", tmp_path, "--energy", "a", code=2).stderr
+    assert "give --billing too" in heatclamp("fleet", tmp_path, "--customer", "a.toml", code=2).stderr
+    (tmp_path / "wide.csv").write_text("date,1 kWh,2 kWh\n2026-01-01,5,1\n2026-01-02,9,2\n")
+    assert "has no effect" in heatclamp("fleet", "--billing", tmp_path / "wide.csv", "--energy", "2", code=2).stderr
 
 
 def test_names_stay_text_in_the_table_and_on_the_page(tmp_path):
