@@ -123,6 +123,7 @@ def test_a_budget_without_a_sample_says_that_its_load_is_assumed(tmp_path):
     assert "the load is assumed" in invoke("budget", "-c", make_site(tmp_path).path).stdout
 
 
+@pytest.mark.long
 def test_check_has_a_row_for_each_point_and_opens_with_its_verdict(tmp_path):
     site = make_site(tmp_path, points=11, interval_s=5, bus="timeout_s = 0.3")
     with run_simulator(site):

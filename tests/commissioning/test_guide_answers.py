@@ -139,6 +139,7 @@ def random_site_text(rng):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.long
 def test_no_answer_changes_no_byte_and_one_answer_only_its_own_key(tmp_path, seed):
     rng, path = random.Random(seed), tmp_path / "site.toml"
     text, pipes = random_site_text(rng)
@@ -165,6 +166,7 @@ def test_no_answer_changes_no_byte_and_one_answer_only_its_own_key(tmp_path, see
     assert len(set(before.split(b"\n")) - set(after.split(b"\n"))) <= len(keys)
 
 
+@pytest.mark.long
 def test_the_same_answers_give_the_same_file_on_the_terminal_and_on_the_phone(tmp_path):
     answers = {"name": "Süd", "url": "tcp://127.0.0.1:1", "framing": "rtu", "profile": "fst030"}
     answers |= {"temperature_profile": "mv110_8a", "outer_diameter_mm": "54", "wall_mm": "1,5", "straight_run_d": "25"}
@@ -368,6 +370,7 @@ def test_a_search_for_the_billing_meter_leaves_the_clamp_on(tmp_path):
     assert list(load_site(path).devices) == ["clamp1"]
 
 
+@pytest.mark.long
 def test_a_point_is_added_on_the_bus_that_is_there(tmp_path):
     with plant_room(tmp_path / "truth", points=2) as (url, _, rig):
         path = make_site(tmp_path, url=url).path
@@ -388,6 +391,7 @@ def test_a_point_is_added_on_the_bus_that_is_there(tmp_path):
     assert set(before.splitlines()) <= set(path.read_text().splitlines())
 
 
+@pytest.mark.long
 def test_a_meter_on_a_serial_port_is_found_and_watched(tmp_path):
     site = make_site(tmp_path / "truth", url=f"serial://{tmp_path}/tty?baud=9600", bus='framing = "ascii"')
     with simulate_in_thread(site), local_guide(tmp_path / "site.toml") as phone:
@@ -400,6 +404,7 @@ def test_a_meter_on_a_serial_port_is_found_and_watched(tmp_path):
         assert "Supply 90.0 °C" in phone.act("poll")
 
 
+@pytest.mark.long
 def test_the_contact_is_measured_as_the_command_does(tmp_path, monkeypatch):
     path = make_site(tmp_path, url="tcp://127.0.0.1:1", interval_s=1).path
     start_ms = 1000 * (int(time.time()) - 250)
@@ -428,6 +433,7 @@ def test_the_contact_is_measured_as_the_command_does(tmp_path, monkeypatch):
     assert load_site(path).point(None).settings.supply_surface.loss_percent == pytest.approx(100 * 1.2 / 66.2, abs=0.3)
 
 
+@pytest.mark.long
 def test_a_typed_token_reaches_the_daemon_and_no_screen_or_other_server(path, influx):
     with local_guide(path, "de") as phone, ScriptedServer() as other:
         phone.act("begin", "change oven")
@@ -465,6 +471,7 @@ def test_another_flow_meter_inherits_no_calibration(path, answers):
     assert meter.damping_s == 2
 
 
+@pytest.mark.long
 def test_a_kit_of_several_points_moves_as_one_and_keeps_only_those_in_use(tmp_path):
     path = make_site(tmp_path, points=3, url="tcp://127.0.0.1:1").path
     with local_guide(path) as phone:
@@ -479,6 +486,7 @@ def test_a_kit_of_several_points_moves_as_one_and_keeps_only_those_in_use(tmp_pa
     assert [bus.url for bus in site.buses.values()] == ["tcp://127.0.0.1:2"]
 
 
+@pytest.mark.long
 def test_points_share_a_temperature_module(path):
     change(path, temperature_profile="pta8d08")
     change(path, "add", **NEW_POINT, unit="3", temperature_profile="pta8d08", billing="none")

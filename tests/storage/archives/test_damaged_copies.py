@@ -66,6 +66,7 @@ def test_every_command_names_the_file_as_damaged(site, tmp_path, damage, suffix,
         assert "None" not in message
 
 
+@pytest.mark.long
 def test_any_flipped_bit_in_an_archives_headers_is_named_or_harmless(site, tmp_path):
     good = site.path.with_name("good.zip")
     data, totals = good.read_bytes(), stored_totals(good, "p1")

@@ -149,6 +149,7 @@ def test_an_overdue_calibration_is_one_state(tmp_path, influxd, database):
     assert f"State: {present}" in invoke("status", "-c", site.path).stdout
 
 
+@pytest.mark.long
 def test_a_week_with_a_gap_is_a_week_for_a_balance(tmp_path):
     stores = [box(tmp_path / name, (96, 150), (153, 265), name=name).state_dir for name in "ab"]
     result = invoke_json("balance", *stores, "--add", "a/p1", "--subtract", "b/p1", "--period", "2026-W04")

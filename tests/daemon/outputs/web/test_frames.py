@@ -37,6 +37,7 @@ def shows_the_power(dashboard_url):
     raise AssertionError(messages)
 
 
+@pytest.mark.long
 async def test_only_a_listed_origin_may_frame_the_page(tmp_path):
     with dashboard(port := free_port()) as listed, dashboard(port) as other:
         web = f'[web]\nlisten = "127.0.0.1:{port}"\nframe_ancestors = ["https://grafana.example.org", "{listed.url}/"]'

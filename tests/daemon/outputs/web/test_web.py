@@ -134,6 +134,7 @@ async def test_slow_and_flooding_clients_get_their_ration_and_polling_goes_on(tm
 
 
 @pytest.mark.parametrize("width", [1280, 375], ids=["desktop", "phone"])
+@pytest.mark.long
 def test_the_page_in_a_browser(tmp_path, width):
     site = rename_point(make_site(tmp_path, more=f'[web]\nlisten = "127.0.0.1:{(port := free_port())}"'))
     with (
