@@ -9,12 +9,21 @@ import tempfile
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support"))
 
 from servers import Influxd
 
-Benchmark = Callable[[Path, Influxd], str]
+
+class Outcome(NamedTuple):
+    """What a part has measured, and for each of its targets whether that was met."""
+
+    figures: str
+    targets: dict[str, bool]
+
+
+Benchmark = Callable[[Path, Influxd], str | Outcome]  # a part without targets returns only its figures
 
 
 def cpu_s(pid: int) -> float:
@@ -59,14 +68,20 @@ def _cpu_ticks() -> list[int]:
 
 
 def run_benchmarks(benchmarks: dict[str, Benchmark]) -> None:
-    """Runs the parts named on the command line, or all, each in a process of its own."""
+    """Run the parts named on the command line, or all, each in a process of its own.
+
+    The exit code is 1 if a part has failed or missed a target. The other parts still run.
+    """
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     os.environ["OWN_PROCESSES"] = "1"  # for each command that the tests' helpers run
     names = sys.argv[1:] or list(benchmarks)
+    if unknown := [name for name in names if name not in benchmarks]:
+        sys.exit(f"There is no part {unknown[0]}. The parts are: {', '.join(benchmarks)}")
     if len(names) > 1:
         model = Path("/proc/cpuinfo").read_text().partition("model name")[2].partition("\n")[0].strip("\t :")
         print(f"{model}, {os.cpu_count()} cores, Python {sys.version.split()[0]}", flush=True)
-        sys.exit(max(subprocess.run([sys.executable, sys.argv[0], name]).returncode for name in names))
+        failed = [name for name in names if subprocess.run([sys.executable, sys.argv[0], name]).returncode]
+        sys.exit(f"These parts failed or missed a target: {', '.join(failed)}" if failed else 0)
     logging.disable()
     with tempfile.TemporaryDirectory(prefix="heatclamp-") as folder:
         influxd = Influxd(Path(folder, "influxd")).start()
@@ -75,7 +90,11 @@ def run_benchmarks(benchmarks: dict[str, Benchmark]) -> None:
             before = _cpu_ticks()
             result = benchmarks[names[0]](Path(folder), influxd)
             spent = [now - then for now, then in zip(_cpu_ticks(), before, strict=True)]
-            # On a shared host, this is time that the machine wanted to run and was not let.
-            print(f"{names[0]}: {result} [{spent[7] / (sum(spent) - spent[3]):.0%} of busy time stolen]")
         finally:
             influxd.stop()
+    figures, targets = result if isinstance(result, Outcome) else Outcome(result, {})
+    # On a shared host, this is time that the machine wanted to run and was not let.
+    print(f"{names[0]}: {figures} [{spent[7] / (sum(spent) - spent[3]):.0%} of busy time stolen]")
+    for target, is_met in targets.items():
+        print(f"    {'met' if is_met else 'MISSED'}: {target}")
+    sys.exit(0 if all(targets.values()) else 1)

@@ -12,13 +12,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from harness import Influxd, cpu_s, medians, memory_mib, time_process
+from harness import Influxd, Outcome, cpu_s, medians, memory_mib, time_process
 
 from heatclamp.config import DAY_MS, HOUR_MS, Site, load_site
 from heatclamp.storage.accounting import close_complete_periods, read_status
 from heatclamp.storage.store import SendStatus, create_store
 
-from prerequisites import ROOT
+from prerequisites import RELEASE_0_3, ROOT, release_preamble, unpack_release
 from servers import fetch, free_port
 from sites import JANUARY_MS, fill_store, influx_table, run_simulator, stored_samples
 
@@ -41,6 +41,8 @@ SIX_FLOATS = {
     "t_return": "C",
 }
 METERS_PER_BUS = 100
+LONG_COMMIT_S = 15
+WARM_UP_S = LONG_COMMIT_S + 3  # the first commit builds what the later ones reuse
 
 
 def make_site_with_meters(folder: Path, count: int, influxd: Influxd) -> Site:
@@ -62,9 +64,20 @@ def make_site_with_meters(folder: Path, count: int, influxd: Influxd) -> Site:
     return load_site(folder / "site.toml")
 
 
+def with_general_keys(site: Site, file_name: str, **keys: object) -> Site:
+    """Write a copy of the site file with other keys under [site], and load it."""
+    keys = {"state_dir": site.state_dir.name} | keys
+    lines = "".join(f"{key} = {json.dumps(value)}\n" for key, value in keys.items())
+    path = site.path.with_name(file_name)
+    path.write_text(site.path.read_text().replace(f'state_dir = "{site.state_dir.name}"\n', lines))
+    return load_site(path)
+
+
 @contextlib.contextmanager
-def daemon_on_one_core(site: Site, shift_s: float = 0) -> Iterator[subprocess.Popen[str]]:
-    command = [sys.executable, "-c", SHIFTED_CLOCK_SCRIPT, str(shift_s), "run", "-c", site.path]
+def daemon_on_one_core(site: Site, shift_s: float = 0, release: Path | None = None) -> Iterator[subprocess.Popen[str]]:
+    """Run the daemon of this checkout, or of the release that is unpacked in `release`."""
+    script = (release_preamble(release) if release else "") + SHIFTED_CLOCK_SCRIPT
+    command = [sys.executable, "-c", script, str(shift_s), "run", "-c", site.path]
     log = site.path.with_name("log")
     with (
         log.open("w") as errors,
@@ -91,10 +104,11 @@ def simulator_on_other_cores(site: Site, influxd: Influxd) -> Iterator[None]:
 
 
 def cpu_per_reading_us(pid: int) -> float:
-    time.sleep(12)
+    """Measure over a whole minute, which holds the daemon's housekeeping once and a whole number of commits."""
+    time.sleep(WARM_UP_S)
     before_s = cpu_s(pid)
-    time.sleep(30)
-    return (cpu_s(pid) - before_s) / 30 / METERS_PER_BUS * 1e6
+    time.sleep(60)
+    return (cpu_s(pid) - before_s) / 60 / METERS_PER_BUS * 1e6
 
 
 def measure_collectd(folder: Path, site: Site) -> tuple[float, float]:
@@ -124,23 +138,43 @@ def measure_collectd(folder: Path, site: Site) -> tuple[float, float]:
         cpu_us = cpu_per_reading_us(peer.pid)
         peer.terminate()
     flows = np.loadtxt(next(folder.glob("csv/field/modbus-m1/gauge-flow-*")), delimiter=",", skiprows=1)[:, 1]
-    assert len(flows) >= 40
+    assert len(flows) >= 60 + WARM_UP_S - 2
     return cpu_us, float(flows.mean())
 
 
-def bench_cpu(folder: Path, influxd: Influxd) -> str:
-    with simulator_on_other_cores(site := make_site_with_meters(folder, 100, influxd), influxd):
+def bench_cpu(folder: Path, influxd: Influxd) -> Outcome:
+    site = make_site_with_meters(folder, 100, influxd)
+    release = unpack_release(RELEASE_0_3, folder)
 
-        def pair(run: int) -> tuple[float, float, float]:
-            (run_folder := folder / str(run)).mkdir()
-            theirs_us, their_m3h = measure_collectd(run_folder, site)
-            with daemon_on_one_core(site) as daemon:
-                ours_us = cpu_per_reading_us(daemon.pid)
-            assert abs(np.mean([row["flow_m3h"] for row in stored_samples(site, "p0")]) / their_m3h - 1) < 0.003
-            assert read_status(site)["backlog"] == 0
-            return ours_us / theirs_us, ours_us, theirs_us
+    def measure_us(state_dir: str, their_m3h: float, release: Path | None = None, **keys: object) -> float:
+        variant = with_general_keys(site, f"{state_dir}.toml", state_dir=state_dir, **keys)
+        with daemon_on_one_core(variant, release=release) as daemon:
+            cpu_us = cpu_per_reading_us(daemon.pid)
+        assert abs(np.mean([row["flow_m3h"] for row in stored_samples(variant, "p0")]) / their_m3h - 1) < 0.003
+        assert read_status(variant)["backlog"] == 0
+        return cpu_us
 
-        return "{:.2f}×: ours {:.0f} µs a reading, collectd {:.0f} µs".format(*medians(pair))
+    def run_once(run: int) -> tuple[float, ...]:
+        (run_folder := folder / str(run)).mkdir()
+        collectd_us, their_m3h = measure_collectd(run_folder, site)
+        long_us = measure_us("long", their_m3h, commit_interval_s=LONG_COMMIT_S)
+        default_us = measure_us("default", their_m3h)
+        released_us = measure_us("released", their_m3h, release)
+        ratios = default_us / released_us, default_us / collectd_us, long_us / collectd_us
+        return *ratios, default_us, long_us, released_us, collectd_us
+
+    with simulator_on_other_cores(site, influxd):
+        to_release, to_collectd, long_to_collectd, *each_us = medians(run_once)
+    figures = (
+        f"{to_release:.2f}× release 0.3 and {to_collectd:.2f}× collectd; "
+        f"with a commit every {LONG_COMMIT_S} s, {long_to_collectd:.2f}× collectd. "
+        "A reading takes {:.0f} µs, and {:.0f} with that interval; release 0.3 {:.0f}, collectd {:.0f}".format(*each_us)
+    )
+    targets = {
+        "at most 0.85 of release 0.3's CPU": to_release <= 0.85,
+        f"less than collectd's CPU with a commit every {LONG_COMMIT_S} s": long_to_collectd < 1,
+    }
+    return Outcome(figures, targets)
 
 
 def measure_daemon(

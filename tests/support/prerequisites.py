@@ -45,19 +45,23 @@ def unpack_release(commit, folder):
     return folder
 
 
+def release_preamble(folder):
+    """Return Python code after which `heatclamp` and the test helpers are those of the release in `folder`."""
+    return f"""import sys
+sys.path[:0] = [{str(folder)!r}, {f"{folder}/heatclamp/tests/support"!r}]
+sys.meta_path[:] = [finder for finder in sys.meta_path if "editable" not in repr(finder).lower()]
+import heatclamp.models
+assert heatclamp.models.__file__.startswith(sys.path[0])
+"""
+
+
 def run_release(folder, code, *arguments):
     """Run Python code that sees the release in `folder` as `heatclamp`, and return what it prints.
 
     The code also imports that release's test helpers, so it must use the names of that time.
     """
-    preamble = f"""import sys
-sys.path[:0] = [{str(folder)!r}, {f"{folder}/heatclamp/tests/support"!r}]
-sys.meta_path[:] = [one for one in sys.meta_path if "editable" not in repr(one).lower()]
-import heatclamp.models
-assert heatclamp.models.__file__.startswith(sys.path[0])
-"""
     process = subprocess.run(
-        [sys.executable, "-c", preamble + code, *map(str, arguments)], capture_output=True, text=True
+        [sys.executable, "-c", release_preamble(folder) + code, *map(str, arguments)], capture_output=True, text=True
     )
     assert not process.returncode, process.stderr
     return process.stdout
