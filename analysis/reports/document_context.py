@@ -85,6 +85,11 @@ def _format_offset(length_ms: int) -> str:
     return ("+" if length_ms > 0 else "−") + " ".join(parts)
 
 
+def describe_mark(mark: str, t: Translator) -> str:
+    """Return the words for a period's flag or an event's kind. One that only a later release knows stays as it is."""
+    return t.text_or(f"mark {mark}", mark)
+
+
 def format_period(start_ms: int, end_ms: int, zone: ZoneInfo, t: Translator) -> str:
     """Format a period in local time. Whole days are named by the first and the last, as on a bill."""
     start, end = to_datetime(start_ms, zone), to_datetime(end_ms, zone)

@@ -14,7 +14,7 @@ from ...storage.accounting import Slice, figure_values, merge_slices
 from ...storage.balances import Balance
 from ...storage.store import JournalEvent
 from ...ui import FIGURE_LABELS, Translator, coverage_phrase, figure_texts, format_main_energy, state_text
-from .document_context import DocumentContext, format_period
+from .document_context import DocumentContext, describe_mark, format_period
 from .html_file import WrittenDocument
 from .installation_rows import installation_rows
 from .section import ReportSection, sort_sections
@@ -112,7 +112,11 @@ def _point_values(section: ReportSection, t: Translator) -> dict[str, Any]:
         "caution": caution and (caution.text if is_english else t("premises", percent=f"{caution.u95_percent:.1f}")),
         "warnings": warnings,
         "technical": technical,
-        "marked_days": [(t.format_date(to_datetime(day.start_ms, zone)), day) for day in section.days if day.flags],
+        "marked_days": [
+            (t.format_date(to_datetime(day.start_ms, zone)), day, [describe_mark(flag, t) for flag in day.flags])
+            for day in section.days
+            if day.flags
+        ],
         "charts": _chart_data(section, zone),
         "budget": _budget_rows(totals, is_cooling),
         "calibrations": [
@@ -195,7 +199,7 @@ def _month_rows(section: ReportSection, zone: ZoneInfo, t: Translator) -> list[t
 def _describe_event(event: JournalEvent, zone: ZoneInfo, t: Translator) -> str:
     """Describe an event of the journal, with the heat before and after it if the event has them."""
     start, end = (t.format_time(to_datetime(at_ms, zone)) for at_ms in (event.start_ms, event.end_ms))
-    text = f"{start} {t('to')} {end}: {t(f'mark {event.kind}')}"
+    text = f"{start} {t('to')} {end}: {describe_mark(event.kind, t)}"
     if not (event.before and event.after):
         return text
     old, new = (format_energy(totals["heat_kwh"], totals["heat_u95_kwh"]) for totals in (event.before, event.after))

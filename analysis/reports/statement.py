@@ -10,10 +10,11 @@ from ...devices.units import UNITS
 from ...models import Totals
 from ...models.operation.figures import WELL_MEASURED_SHARE
 from ...models.rounding import decimal_places, format_fixed, format_with_u95
+from ...storage.accounting import ESTIMATE_SHARED_FLAG
 from ...storage.ledger import Summary
 from ...ui import Translator, coverage_phrase, describe_instruments, state_text
 from ..recordings import StoreRecording
-from .document_context import DocumentContext, format_period
+from .document_context import DocumentContext, describe_mark, format_period
 from .heat_report import figure_rows
 from .html_file import WrittenDocument
 from .section import ReportSection, section_from_ledger
@@ -201,7 +202,7 @@ def _notes(section: ReportSection, t: Translator) -> list[str]:
     if caution := section.outcome.caution():
         notes.append(t("plain premises", percent=f"{caution.u95_percent:.1f}"))
     marks = {flag for day in section.days for flag in day.flags} | {event.kind for event in section.events}
-    remarks = [t(f"mark {mark}") for mark in sorted(marks - {"estimate_shared"})]
+    remarks = [describe_mark(mark, t) for mark in sorted(marks - {ESTIMATE_SHARED_FLAG})]
     # The other problems have rows of their own.
     remarks += [state_text([problem], t) for problem in section.problems if problem.key in _NOTED_PROBLEMS]
     if remarks:
