@@ -54,14 +54,20 @@ class DocumentContext:
         )
         return [phrase("corrected on", date_name=date, reason_name=reason) for date, reason in corrections]
 
-    def write(self, template: str, tracks: Iterable[Track], basis: SettingsBasis, **values: Any) -> WrittenDocument:
-        """Render a template to the document's path, adding the notes on the clock and the settings, and the inputs."""
+    def write(
+        self, template: str, tracks: Iterable[Track], basis: SettingsBasis, *, shows_correction: bool, **values: Any
+    ) -> WrittenDocument:
+        """Render a template to the document's path, adding the notes on the clock and the settings, and the inputs.
+
+        A document that shows a correction does not also say that its figures are as recorded.
+        """
         notes = [self.translator.translate(note) for note in clock_notes(self.recording, tracks)]
         inputs = self.recording.input_digests() + self.extra_inputs
-        sentences = map(self.translator.translate, (basis_phrase(basis), *settings_change_phrases(basis)))
-        return write_document(
-            self.path, template, inputs, self.language, clock_notes=notes, basis=list(sentences), **values
-        )
+        phrases = settings_change_phrases(basis)
+        if basis.is_recomputed or not shows_correction:
+            phrases = [basis_phrase(basis), *phrases]
+        sentences = [self.translator.translate(sentence) for sentence in phrases]
+        return write_document(self.path, template, inputs, self.language, clock_notes=notes, basis=sentences, **values)
 
 
 def clock_notes(recording: Recording, tracks: Iterable[Track]) -> list[Phrase]:

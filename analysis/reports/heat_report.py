@@ -42,6 +42,7 @@ def write_report(
         context.recording.basis._replace(
             changes=[change for section in sections for change in section.settings_changes]
         ),
+        shows_correction=any(event.kind == "corrected" for section in sections for event in section.events),
         title=first.site or context.recording.path.resolve().name,
         kind="cooling" if all(section.outcome.totals.is_cooling for section in sections) else "heat",
         who=who,

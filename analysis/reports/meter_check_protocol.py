@@ -122,12 +122,14 @@ def write_protocol(
         remarks.append(phrase("invalid samples", invalid=totals.invalid_samples, count=totals.count))
     details = context.customer_details(outcome.track.site, outcome.track.name).model_dump()
     only_if_given = (*_ONLY_IF_GIVEN, "equipment") if outcome.calibrations else _ONLY_IF_GIVEN
-    remarks += context.correction_notes(outcome.track)
+    corrections = context.correction_notes(outcome.track)
+    remarks += corrections
     errors = (("energy", vars(check)), ("flow", check.flow), ("delta_t", check.delta_t))
     return context.write(
         "protocol.html",
         [outcome.track],
         basis,
+        shows_correction=bool(corrections),
         check=check,
         details=[(t(name), details[name]) for name in _DETAIL_FIELDS if details[name] or name not in only_if_given],
         instruments=describe_instruments(outcome.calibrations.values(), t),

@@ -106,10 +106,12 @@ def write_statement(context: DocumentContext, statement: Statement, unit: str | 
     zone = ZoneInfo(track.timezone)
     unit = unit or ("MWh" if getattr(totals, f"{kind}_kwh") >= 10_000 else "kWh")
     energies = _EnergyFormatter(unit, t)
+    corrections = context.correction_notes(track)
     return context.write(
         "statement.html",
         [track],
         context.recording.basis._replace(changes=section.settings_changes),
+        shows_correction=bool(corrections),
         kind=kind,
         period=format_period(*section.summary.period, zone, t),
         zone=zone.key,
@@ -119,7 +121,7 @@ def write_statement(context: DocumentContext, statement: Statement, unit: str | 
         figures=_figure_rows(section, zone, t),
         notes=_notes(section, t),
         instruments=describe_instruments(section.outcome.calibrations.values(), t),
-        corrections=[t.translate(note) for note in context.correction_notes(track)],
+        corrections=[t.translate(note) for note in corrections],
         bars=_bar_chart(statement, zone, energies),
     )
 
