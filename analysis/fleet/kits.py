@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
-from ...config import CalibrationStatus, Window, calibration_statuses, format_iso, to_datetime
+from ...config import CalibrationStatus, CustomerSettings, Window, calibration_statuses, format_iso, to_datetime
 from ...storage.balances import PointName
 from ...storage.ledger import Ledger, PointSelection
 from ...ui import Translator, describe_instruments
@@ -44,18 +44,20 @@ class KitUse(NamedTuple):
         return [*self.name, self.customer, f"{start} {t('to')} {end}", describe_instruments(self.instruments, t), due]
 
 
-def read_kit_uses(ledger: Ledger, names: Iterable[PointName], window: Window) -> list[KitUse]:
+def read_kit_uses(
+    ledger: Ledger, names: Iterable[PointName], window: Window, customers: CustomerSettings | None
+) -> list[KitUse]:
     """Return the instruments of each point that names any, in the order of time. The bucket does not know them."""
-    customers = {terms.site: terms.customer for terms in reversed(ledger.customer_terms)}
     uses = []
     for name in names:
         selection = PointSelection.of(name)
         setup, recorded = ledger.last_setup(selection, window), ledger.recorded(selection, window)
         if setup and recorded and (instruments := calibration_statuses(setup, ledger.now_ms)):
-            customer = str(customers[name.site].for_point(name.point).name) if name.site in customers else ""
+            customer = str(ledger.customer(name, customers).name)
             uses.append(KitUse(name, customer, recorded, instruments, []))
     latest_due: dict[str, CalibrationStatus] = {}
-    for instrument in sorted((it for use in uses for it in use.instruments), key=lambda it: it.due or ""):
+    all_instruments = (instrument for use in uses for instrument in use.instruments)
+    for instrument in sorted(all_instruments, key=lambda instrument: instrument.due or ""):
         if instrument.serial:
             latest_due[instrument.serial] = instrument
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from ...common.errors import InputError
 from ...config import BalanceSettings, CustomerSettings, Window
 from ...storage.balances import Balance, PointName, resolve_coefficients
-from ...storage.ledger import Ledger, PointSelection, SettingsBasis
+from ...storage.ledger import BillingSource, Ledger, PointSelection, SettingsBasis
 from ...ui import balances_as_dict, phrase
 from ...ui.rendering import natural_sort_key
 from .kits import KitUse, read_kit_uses
@@ -68,7 +68,8 @@ def build_overview(
     if not stations:
         raise InputError("there is nothing in that period; check the period")
     own_site, balances = (ledger.site.general.name, ledger.site.balances) if ledger.site else ("", {})
-    plant_names, warnings = _find_plants(stations, plants, own_site, balances)
+    plant_texts = _with_meters_as_points(plants, stations, ledger.billing) if ledger.billing else plants
+    plant_names, warnings = _find_plants(stations, plant_texts, own_site, balances)
     balance_results: dict[str, Balance | str] = {}
     for title, settings in balances.items():
         try:
@@ -97,7 +98,7 @@ def build_overview(
         warnings.append(phrase("fleet nothing"))
     if any(station.summary.has_safe_u95 for station in stations):
         warnings.append(phrase("fleet safe u95"))
-    kits = read_kit_uses(ledger, box_names, window)
+    kits = read_kit_uses(ledger, box_names, window, customers)
     window = window.closed_by(*(station.summary.recorded for station in stations))
     t_return_mean_c, ranking = _rank_stations(stations, plant_names)
     basis = SettingsBasis(changes=changes)
@@ -122,15 +123,25 @@ def _default_target_k(stations: list[Station], plant_names: Collection[PointName
     return kelvin_m3 / sum(station.summary.totals.volume_m3 for station in heating)
 
 
+def _with_meters_as_points(texts: list[str], stations: list[Station], billing: BillingSource) -> list[str]:
+    """Replace each text that means a billing meter, and no box, by the full name of that meter's station."""
+    meters = {each.billed.record.number: each.name for each in stations if isinstance(each, BillingStation)}
+    boxes = (each.name for each in stations if not isinstance(each, BillingStation))
+    box_spellings = {text for name in boxes for text in (name.point, str(name))}
+
+    def full_name(text: str) -> str:
+        record = None if text in box_spellings else billing.find(text)
+        return str(meters.get(record.number, text)) if record else text
+
+    return [full_name(text) for text in texts]
+
+
 def _find_plants(
     stations: list[Station], plants: list[str], own_site: str, balances: Mapping[str, BalanceSettings]
 ) -> tuple[set[PointName], list[str]]:
     """Return the points that are named as plants or that a difference adds, with a warning for each that is absent."""
     names = {station.name for station in stations}
-    # A billing meter may also go by its station's name.
-    meters = {each.billed.record.name: each.name for each in stations if isinstance(each, BillingStation)}
-    texts = [str(meters.get(text, text)) for text in plants]
-    plant_names = set(resolve_coefficients(BalanceSettings(add=texts), names)) if plants else set()
+    plant_names = set(resolve_coefficients(BalanceSettings(add=plants), names)) if plants else set()
     warnings = []
     for added in dict.fromkeys(text for settings in balances.values() if settings.subtract for text in settings.add):
         matches = {name for name in names if added == str(name) or name == (own_site, added)}

@@ -19,7 +19,7 @@ from heatclamp.simulators.billing_town import simulate_town, write_billing_expor
 from heatclamp.storage.balances import BalanceHour, PointName, compute_billing_balance
 
 from browser import document_text
-from sites import JANUARY_MS, heatclamp, invoke, invoke_json
+from sites import JANUARY_MS, fill_store, heatclamp, invoke, invoke_json, make_site
 
 DAYS = [date(2026, 1, 1) + timedelta(days) for days in range(21)]
 LOSS_KWH = 20 * 200
@@ -141,6 +141,26 @@ def test_the_ranking_needs_no_box_and_no_target(tmp_path):
     # 600 kWh need 14.9 m³ at 35 K, and it took 36. The mean Δt of the town's 630 m³ would rise from 33.16 to 34.30 K.
     worst = invoke_json("fleet", "--billing", path, "--plant", "9000", "--target-delta-t", 35)["ranking"][0]
     assert (worst["excess_volume_m3"], worst["return_fall_k"]) == pytest.approx((21.08, 1.148), abs=0.01)
+
+
+def test_fleet_finds_a_plants_meter_as_balance_does(tmp_path):
+    path = write_long(tmp_path / "a.csv", registers(), {"9000": "Boiler house"})
+    result = invoke_json("fleet", "--billing", path, "--plant", "boiler house")
+    assert next(iter(result["balances"].values()))["heat_kwh"] == LOSS_KWH
+    assert next(point for point in result["points"] if point["point"] == "9000")["target_delta_t_k"] is None
+
+    write_long(path, registers(), {"9000": "Boiler house", "1001": "Boiler house"})
+    with pytest.raises(InputError, match="several meters are called Boiler house"):
+        invoke("fleet", "--billing", path, "--plant", "Boiler house")
+
+
+def test_the_file_of_customers_names_a_kits_customer(tmp_path):
+    site = make_site(tmp_path, interval_s=30, point='supply_sensor.serial = "S-17"')
+    fill_store(site, 3600, 30)
+    (tmp_path / "customers.toml").write_text('[points."test/p1"]\nname = "Dairy Huber"\n')
+    path = write_long(tmp_path / "a.csv", registers())
+    result = invoke_json("fleet", site.state_dir, "--billing", path, "--customer", tmp_path / "customers.toml")
+    assert result["kits"][0]["customer"] == "Dairy Huber"
 
 
 def rows_of_layout(layout):
