@@ -46,12 +46,14 @@ def calibrate_zero(
     """Replay a window in which the flow or the pair's Δt is known to be 0, and return the offset."""
     track = next(recording.tracks(recording.require_single_point(point), window))
     if isinstance(recording, StoreRecording) and not recording.basis.is_recomputed:
-        _require_no_later_calibration(
-            recording.latest_setup(track.name).installation, quantity
-        )  # the lines are for now
+        # The lines will apply from now on, so the latest settings count as well as those in the window.
+        _require_no_later_calibration(recording.latest_setup(track.name).installation, quantity)
     observer = _ZeroOffsetObserver(quantity)
     replay(track, [observer], on_progress)
-    return observer.result(track.name if track.site else point or "main")
+    recording.finish_track()
+    result = observer.result(track.name if track.site else point or "main")
+    result["warnings"] += recording.warnings
+    return result
 
 
 def _require_no_later_calibration(installation: Installation, quantity: Literal["flow", "pair"]) -> None:

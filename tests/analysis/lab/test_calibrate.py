@@ -115,6 +115,13 @@ def test_zero_replaces_the_offset_in_force(tmp_path, of, load, offset, built):
     assert "too much for an offset" in heatclamp("calibrate", "zero", site.state_dir, "--of", other, code=2).stderr
 
 
+def test_zero_passes_on_the_warnings_about_a_log(tmp_path):
+    rows = [f"2026-01-15 08:{minute:02}:00,{0.12 + minute % 2 / 1000:.3f},70.0,50.0" for minute in range(40)]
+    (tmp_path / "log.csv").write_text("\n".join(["time,flow (m3/h),supply (°C),return (°C)", *rows, ""]))
+    result = heatclamp_json("calibrate", "zero", tmp_path / "log.csv", "--of", "flow", "--flow-unit", "l/min")
+    assert "says m3/h, but --flow-unit says l/min" in " ".join(result["warnings"])
+
+
 @pytest.mark.parametrize("marks", [";.", ";,", "\t."])
 def test_three_decimals_everywhere_are_no_thousands(tmp_path, marks):
     (tmp_path / "t").write_text((EXAMPLES / "anemometer.csv").read_text().translate(str.maketrans(",.", marks)))
