@@ -1,7 +1,6 @@
 """Turn a billing export's readings into the records of its meters."""
 
 from collections import defaultdict
-from datetime import datetime, time, timedelta
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -10,9 +9,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from ....common.errors import InputError
-from ....config import to_datetime, to_epoch_ms
+from ....config import period_bounds
 from ....models.operation.billed_heat import DEFAULT_ACCURACY_PERCENT, BillingNetwork, BillingRecord
 from ....models.operation.registers import Register, judge_register
+from ....models.rounding import decimal_step
 from ....models.spec import Floats, Ints
 from ....storage.ledger import BillingSource
 from ..tables import FORMAT_OPTIONS, open_table
@@ -22,7 +22,6 @@ from .readings import Readings, ReadingsReader
 _MAX_FALLING_SHARE = 0.25  # of the steps; a consumption falls in about half of them
 _MAX_CONFLICTING_SHARE = 0.25  # of the readings
 _MIN_STEPS_TO_JUDGE = 12
-_MAX_DECIMALS = 6
 _VALUES_SAMPLED = 20  # of each meter, to find the last digit
 _MAX_MONTHLY_READINGS = 240
 
@@ -110,16 +109,18 @@ def _require_registers(path: Path, meters: list[_MeterReadings]) -> None:
 
 
 def _is_read_at_month_ends(meters: list[_MeterReadings], zone: ZoneInfo) -> bool:
+    """Return whether every reading is dated at the start of a month's last day."""
     if any(len(meter.time_ms) > _MAX_MONTHLY_READINGS for meter in meters):
         return False
     all_ms = np.unique(np.concatenate([meter.time_ms for meter in meters]))
-    moments = (to_datetime(time_ms, zone) for time_ms in all_ms.tolist())
-    return all(moment.time() == time() and (moment + timedelta(days=1)).day == 1 for moment in moments)
+    return all(
+        period_bounds(time_ms, "day", zone) == (time_ms, period_bounds(time_ms, "month", zone)[1])
+        for time_ms in all_ms.tolist()
+    )
 
 
 def _next_midnights_ms(time_ms: Ints, zone: ZoneInfo) -> Ints:
-    days = (to_datetime(at_ms, zone).date() + timedelta(days=1) for at_ms in time_ms.tolist())
-    return np.array([to_epoch_ms(datetime.combine(day, time(), zone)) for day in days], np.int64)
+    return np.array([period_bounds(at_ms, "day", zone)[1] for at_ms in time_ms.tolist()], np.int64)
 
 
 def _join_exchanged(meters: list[_MeterReadings], names: dict[int, str]) -> list[list[_MeterReadings]]:
@@ -176,13 +177,7 @@ def _judge(meters: list[_MeterReadings], values: list[Floats | None], scales: di
         time_ms, shown = (meter.time_ms, shown) if is_read.all() else (meter.time_ms[is_read], shown[is_read])
         readings[index] = time_ms, shown, scale
         samples[scale].append(shown[:: len(shown) // _VALUES_SAMPLED + 1] / scale)
-    steps = {scale: scale * _last_digit(np.concatenate(sampled)) for scale, sampled in samples.items()}
+    steps = {scale: scale * decimal_step(np.concatenate(sampled)) for scale, sampled in samples.items()}
     return {
         index: judge_register(at_ms, shown, steps[scale], scale) for index, (at_ms, shown, scale) in readings.items()
     }
-
-
-def _last_digit(values: Floats) -> float:
-    """Return the worth of the last digit that any of the values uses, which is 1 at most."""
-    fitting = (places for places in range(_MAX_DECIMALS) if np.allclose(values, values.round(places), 1e-13, 1e-9))
-    return 10.0 ** -next(fitting, _MAX_DECIMALS)
