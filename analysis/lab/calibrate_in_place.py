@@ -4,6 +4,7 @@ The recording is cut into intervals between readings of the registers. A fit ove
 offset of Δt and the two contact losses, which are then weighed against what the site file already states.
 """
 
+import heapq
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -267,7 +268,7 @@ def _update_prior(prior: GaussianEstimate, measurements: list[LinearMeasurement]
     suspects = ", or ".join([*doubted, "the inline meter itself"])
     raise InputError(
         f"the two differ by more than their uncertainties allow, so there are no lines for the site file. In doubt is "
-        f"{suspects}; mend that or state it more cautiously, and run `heatclamp check`"
+        f"{suspects}; correct that or state it more cautiously, and run `heatclamp check`"
     )
 
 
@@ -294,11 +295,8 @@ def _split_into_intervals(registers: MeterRegisters) -> list[tuple[PairedReading
             pairs.append((start, end))
     if not pairs:
         raise InputError("no two readings of the register lie within the recording without a gap between; record more")
-    longest = set(
-        sorted(range(len(pairs)), key=lambda index: pairs[index][0].time_ms - pairs[index][1].time_ms)[
-            : 2 * _MAX_INTERVALS
-        ]
-    )
+    lengths_ms = [end.time_ms - start.time_ms for start, end in pairs]
+    longest = set(heapq.nlargest(2 * _MAX_INTERVALS, range(len(pairs)), key=lengths_ms.__getitem__))
     return [pair for index, pair in enumerate(pairs) if index in longest]
 
 

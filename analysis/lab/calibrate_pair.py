@@ -15,8 +15,8 @@ from ...models.lab.pair_calibration import (
 from ...models.rounding import decimal_places, decimal_step, format_fixed
 from ..importers.tables import Worksheet, describe_stated_unit
 from .certificate import CalibrationFindings, CertificateDetails
+from .wall_temperatures import SIDES
 
-SIDES = ("supply", "return")
 _SUSPECT_RESIDUAL_K = 0.05
 _MIN_SPAN_K = 20.0
 

@@ -223,7 +223,7 @@ class StoreRecording(Recording):
         else:
             state, start = State().plus(account.opening.totals), account.opening
 
-        # After a leap of the clock, a step's energy is booked at one moment, which may be the checkpoint's own.
+        # After a leap of the clock, a step's energy is added at one moment, which may be the checkpoint's own.
         starts_at_checkpoint = (
             block_before and raw_window.start_ms == start.time_ms < raw_window.end_ms and len(account.passes) == 1
         )

@@ -41,7 +41,7 @@ class GapFill(NamedTuple):
 class GapEstimateObserver:
     """A replay observer that pairs each gap with the estimate from the volume counter.
 
-    That estimate is booked soon after its gap, once the counter is trusted again.
+    That estimate is added soon after its gap, once the counter is trusted again.
     """
 
     def __init__(self) -> None:

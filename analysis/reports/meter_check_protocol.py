@@ -14,7 +14,6 @@ from .document_context import DocumentContext
 from .html_file import WrittenDocument
 from .installation_rows import mounting_rows
 from .meter_check import MeterCheckResult
-from .meter_verdict import MeterDeviation
 from .misreadings import MisreadingCause
 from .registers import MeterDisplay, MeterRegisters
 
@@ -29,7 +28,11 @@ def verdict_sentences(check: MeterCheckResult, with_other_limit: bool = False) -
     """Return the sentences of the verdict: the error, the limit, what was proved, and last the next step."""
     next_step = _next_step(check)
     failed_parts = [
-        phrase(f"{name} beyond", error=_format_error(part), limit=f"{part['limit_percent']:.1f}")
+        phrase(
+            f"{name} beyond",
+            error=_format_error(part["error_percent"], part["error_u95_percent"]),
+            limit=f"{part['limit_percent']:.1f}",
+        )
         for name, part in check.failed_components.items()
     ]
     if check.undecided_by == "settings":
@@ -66,16 +69,16 @@ def _proved_range(low_percent: float, high_percent: float) -> Phrase:
     return phrase("proved", low=f"{low:+z.{places}f}", high=f"{high:+z.{places}f}")
 
 
-def _format_error(deviation: MeterDeviation) -> str:
-    return f"{deviation['error_percent']:+z.1f} % ± {deviation['error_u95_percent']:.1f} %"
+def _format_error(error_percent: float, u95_percent: float) -> str:
+    return f"{error_percent:+z.1f} % ± {u95_percent:.1f} %"
 
 
 def _both_errors(check: MeterCheckResult) -> list[Phrase]:
     """Return a sentence with the error as recorded and as recomputed, if it was recomputed."""
     if (other := check.recomputed) is None:
         return []
-    recorded = f"{check.error_percent:+z.1f} % ± {check.error_u95_percent:.1f} %"
-    recomputed = f"{other['error_percent']:+z.1f} % ± {other['error_u95_percent']:.1f} %"
+    recorded = _format_error(check.error_percent, check.error_u95_percent)
+    recomputed = _format_error(other["error_percent"], other["error_u95_percent"])
     return [phrase("both errors", recorded=recorded, recomputed=recomputed, file_name=other["file"])]
 
 

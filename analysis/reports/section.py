@@ -220,7 +220,7 @@ def section_from_replay(
 def _share_estimate(recording: Recording, outcome: ReplayOutcome) -> list[str]:
     """Give a replay as recorded the ledger's share of a gap that reaches beyond its window, and return a remark on it.
 
-    A replay alone books an estimate where its gap ends, and cannot share one that lies beyond what it has read.
+    A replay alone adds an estimate where its gap ends, and cannot share one that lies beyond what it has read.
     """
     track = outcome.track
     if track.estimate_share and not recording.basis.is_recomputed:

@@ -201,7 +201,7 @@ class ForeignLog(Recording):
     def tracks(self, point: str | None, window: Window) -> Iterator[Track]:
         """Yield a track for the point, or for each meter.
 
-        Reading one may raise RowsOutOfOrder. When the tracks are asked for again after that, their rows are sorted.
+        Reading one may raise OutOfOrderError. When the tracks are asked for again after that, their rows are sorted.
         """
         for meter in [point] if point in self._selections else self._selections:
             self._selection = selection = self._selections[meter or ""]

@@ -7,12 +7,11 @@ import polars as pl
 
 from ....config import format_iso
 from ....models import Installation
-from ....models.rounding import format_duration
+from ....models.rounding import format_count, format_duration
 from ..channels import LogChannel
 from ..series import flag_for_field
 from ..tables import DataTable, NumberParser
 from .interpolation import StreamInterpolator
-from .row_anomalies import format_row_count
 from .stream import ChannelStream, has_same_rows
 from .value_checks import COARSE_STEP_S, ValueChecks
 
@@ -73,9 +72,9 @@ class LogReader:
             yield "rows newest first"
         tables = dict.fromkeys(part.table for stream in self.streams for part in stream.parts)
         if count := sum(table.summary_row_count for table in tables):
-            yield f"{format_row_count(count)} with a minimum, a maximum, a sum or the like, left out"
+            yield f"{format_count(count, 'row')} with a minimum, a maximum, a sum or the like, left out"
         if footers := self.flow_stream.anomalies.footer_count:
-            yield f"a footer of {format_row_count(footers)}"
+            yield f"a footer of {format_count(footers, 'row')}"
 
     def warnings(self, installation: Installation, is_zone_known: bool) -> Iterator[str]:
         """Yield the warnings of this pass."""

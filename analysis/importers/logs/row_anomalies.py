@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from ....config import DAY_MS, HOUR_MS
+from ....models.rounding import format_count
 from .shared_times import SharedTimes
 
 # The column `line` holds the index of a row's file, times this, plus its line number in that file.
@@ -111,7 +112,7 @@ class RowAnomalies:
         """Yield a warning for each kind of odd row that was seen."""
         if count := self.unreadable.count:
             yield (
-                f"{format_row_count(count)} could not be read, and {'is' if count == 1 else 'are'} left out: "
+                f"{format_count(count, 'row')} could not be read, and {'is' if count == 1 else 'are'} left out: "
                 f"{self.unreadable.describe(self._files)}"
             )
         if 0 < self.spikes.count == self.high_flow_count <= max(2, self.row_count / 1000):
@@ -124,10 +125,10 @@ class RowAnomalies:
                 "the flow there is that of the rows beside"
             )
         if out_of_order := self.step_counts["forward" if self.is_newest_first else "back"]:
-            yield f"{format_row_count(out_of_order)} broke the order of time; all rows were sorted"
+            yield f"{format_count(out_of_order, 'row')} broke the order of time; all rows were sorted"
         if self.conflict_count or (self.repeat_count and len(self._files) == 1):  # exports often overlap
             differing = f", {self.conflict_count} with other values" if self.conflict_count else ""
-            yield f"{format_row_count(self.repeat_count)} repeated a time{differing}; the first of each was kept"
+            yield f"{format_count(self.repeat_count, 'row')} repeated a time{differing}; the first of each was kept"
 
     def fatal_problem(self) -> str:
         """Return why most rows are of no use, if that lies in how they were read; otherwise ""."""
@@ -151,16 +152,11 @@ class RowAnomalies:
         if are_most_conflicts or are_files_interleaved or self.shared_times.are_of_several_meters:
             place = f" ({self.conflicts.describe(self._files)})" if self.conflicts.count else ""
             return (
-                f"its rows tell of the same times with different values{place}, as two meters would; "
+                f"its rows have the same times with different values{place}, as two meters would; "
                 "give --meter-column, "
                 "or name each channel with its file, or check --time and --time-format"
             )
         return ""
-
-
-def format_row_count(count: int) -> str:
-    """Return "1 row", "2 rows" and so on."""
-    return "1 row" if count == 1 else f"{count} rows"
 
 
 def without_repeats(

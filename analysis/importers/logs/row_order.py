@@ -10,6 +10,7 @@ from typing import TypeVar
 import polars as pl
 
 from ....common.disk import watch_disk
+from ....config import FOREVER_MS
 from ...recordings import OutOfOrderError
 
 Item = TypeVar("Item")
@@ -20,7 +21,7 @@ _SAMPLES_PER_PART = 400  # so a sorted part has about 400,000 rows
 
 
 def require_sorted(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    """Yield the frames unchanged, and raise RowsOutOfOrder as soon as the time goes back."""
+    """Yield the frames unchanged, and raise OutOfOrderError as soon as the time goes back."""
     last_ms = None
     for frame in frames:
         if len(frame):
@@ -43,7 +44,7 @@ def sorted_on_disk(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
                 frame.write_parquet(paths[-1], compression="lz4")
                 sampled_ms += frame["time_ms"].sort().gather_every(_SAMPLE_EVERY).to_list()
         edges_ms = sorted(set(sorted(sampled_ms)[::_SAMPLES_PER_PART]))
-        for low_ms, high_ms in pairwise([*edges_ms, 2**62]):
+        for low_ms, high_ms in pairwise([*edges_ms, FOREVER_MS]):
             within = pl.col("time_ms").is_between(low_ms, high_ms, closed="left")
             yield pl.scan_parquet(paths, glob=False).filter(within).collect().sort("time_ms", "line")
 

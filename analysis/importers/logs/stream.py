@@ -63,7 +63,7 @@ class ChannelStream:
     def frames(self, needs_sorting: bool) -> Iterator[pl.DataFrame]:
         """Return the frames, with the columns `time_ms`, `line`, `max_gap_s` and one for each channel.
 
-        Unless the rows are sorted here, reading them may raise RowsOutOfOrder.
+        Unless the rows are sorted here, reading them may raise OutOfOrderError.
         """
         order = sorted_on_disk if needs_sorting else require_sorted
         count_mode = self.channels[0].count_mode

@@ -136,7 +136,7 @@ def _as_one_column(all_series: list[Series]) -> Series | None:
     """Return a file's only column of numbers as one series, if a column of text has split it without need.
 
     A station's name or the state of the sky looks like a long file's column of names. But unlike the series of such a
-    file, the pieces together have no more rows in any stretch of time than one of them has.
+    file, the pieces together have no more rows in any interval than one of them has.
     """
     parts = [part for series in all_series for part in series.parts]
     labels = {part.table.label(part.column) for part in parts}
@@ -189,7 +189,7 @@ def _read_temperatures(path: Path, channel: LogChannel) -> tuple[Ints, Floats]:
     except AmbiguousDecimalMark as error:
         raise InputError(f"{path}: {error.cause}; save it with a point as the decimal mark") from None
     if stream.anomalies.shared_times.are_of_several_meters:
-        cause = "its rows tell of the same times with different values, as two stations would"
+        cause = "its rows have the same times with different values, as two stations would"
         raise InputError(f"{path}: {cause}; export only the nearest")
     time_ms, t_c = np.concatenate(rows).T
     written = (t_c - channel.unit.offset) / channel.unit.scale * channel.unit.factor
