@@ -10,7 +10,7 @@ the daemon's threads are in `daemon/outputs/influx`.
 from .client import MAX_BATCH_LINES, InfluxClient, WriteRejection
 from .connection import InfluxConnection, InfluxUnavailable
 from .delivery import Delivery, deliver_lines
-from .guard import READ_BACK_WAITS_S, GuardNotReady, OverwriteGuard, PeriodConflict, read_remote_periods
+from .guard import READ_BACK_WAITS_S, GuardNotReady, OverwriteGuard, PeriodConflict, assumed_end_ms, read_remote_periods
 from .guard.conflicts import is_same_number
 from .line_protocol import PERIOD_MEASUREMENT, health_line, period_line, probe_line, sample_lines, tag_set
 from .outbox import Batch, Outbox, newest_sample_lines
@@ -63,6 +63,7 @@ __all__ = [
     "Settlement",
     "UnsettledPeriods",
     "WriteRejection",
+    "assumed_end_ms",
     "deliver_lines",
     "extend_over_gaps",
     "figures_from_fields",

@@ -1,12 +1,21 @@
 """Preparing closed hours and days for InfluxDB: the site name that each goes under, holding back, and their lines."""
 
 from collections.abc import Iterable
+from datetime import tzinfo
 
-from ...config import DAY_MS, HOUR_MS
+from ...config import DAY_MS
 from ..accounting import AccountCache, Slice
 from ..store import HeldSummary, Period, SendStatus, Store
 from .client import InfluxClient
-from .guard import KEPT_OLD_FIGURES, ConflictDetector, PeriodConflict, RemotePeriod, RemotePeriods, find_not_overwritten
+from .guard import (
+    KEPT_OLD_FIGURES,
+    ConflictDetector,
+    PeriodConflict,
+    RemotePeriod,
+    RemotePeriods,
+    assumed_end_ms,
+    find_not_overwritten,
+)
 from .line_protocol import parse_period_key, period_line, tag_set
 
 _MAX_GAP_MS = 62 * DAY_MS  # of a gap before a period, no more than this is read from the bucket
@@ -95,7 +104,7 @@ def period_lines(store: Store, periods: Iterable[Period], remote_periods: Remote
         figures = accounts.figures(period)
         values = Slice(period.start_ms, period.end_ms, period.totals, period.flags, period.uncorrected, figures)
         in_bucket = (remote_periods or {}).get((period.site, period.point), [])
-        missing_before_s = _missing_before_s(store, period, in_bucket)
+        missing_before_s = _missing_before_s(store, period, in_bucket, setup.zone)
         recorded_s = accounts[period.point].recorded_s(period)
         tags = tag_set(period.site, period.point)
         lines.append(period_line(tags, period.span, values, setup, recorded_s, missing_before_s))
@@ -115,7 +124,7 @@ def extend_over_gaps(store: Store, periods: list[Period]) -> list[Period]:
     return extended
 
 
-def _missing_before_s(store: Store, period: Period, in_bucket: list[RemotePeriod]) -> float:
+def _missing_before_s(store: Store, period: Period, in_bucket: list[RemotePeriod], zone: tzinfo) -> float:
     """Return the missing time between a period and the one before it, whether that is in the store or the bucket.
 
     Time that a clock has only leapt over is not missing.
@@ -125,9 +134,9 @@ def _missing_before_s(store: Store, period: Period, in_bucket: list[RemotePeriod
         return 0.0
     if previous.site not in (None, period.site):
         return 0.0
-    length_ms = HOUR_MS if period.span == "hour" else DAY_MS
     earlier = [remote for remote in in_bucket if remote.span == period.span and remote.start_ms < period.start_ms]
-    gap_start_ms = max([previous.end_ms, *(remote.start_ms + length_ms for remote in earlier)])
+    ends_ms = (remote.stated_end_ms or assumed_end_ms(remote.span, remote.start_ms, zone) for remote in earlier)
+    gap_start_ms = max([previous.end_ms, *ends_ms])
     gap_s = (period.start_ms - gap_start_ms) / 1000
     missing_s = period.running_totals.missing_s - period.totals.missing_s - previous.running_totals.missing_s
     return round(max(min(missing_s, gap_s), 0), 3)

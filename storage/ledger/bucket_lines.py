@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime, tzinfo
 from typing import NamedTuple
 
-from ...config import DAY_MS, HOUR_MS, Span, Window, period_bounds, to_epoch_ms
+from ...config import DAY_MS, HOUR_MS, Span, Window, to_epoch_ms
 from ...models.operation.figures import PEAK_NAMES, Peak
 from ..accounting import Slice
 from ..balances import PointName
@@ -21,6 +21,7 @@ from ..influx import (
     PERIOD_MEASUREMENT,
     InfluxConnection,
     QueryRow,
+    assumed_end_ms,
     figures_from_fields,
     totals_from_fields,
 )
@@ -130,13 +131,11 @@ def has_term_sums(row: QueryRow) -> bool:
 
 
 def line_window(row: QueryRow, span: Span, zone: tzinfo) -> Window:
-    """Return the period of a line. A day that does not state its length is one of this zone, or else has 24 hours."""
+    """Return the period of a line. `zone` is needed only for one that does not state its length."""
     start_ms = row["time"]
     if length_s := numeric_field(row, "length_s"):
         return Window(start_ms, start_ms + round(1000 * min(abs(length_s), 2 * DAY_MS / 1000)))
-    in_calendar = Window(*period_bounds(start_ms, span, zone))
-    nominal = Window(start_ms, start_ms + (HOUR_MS if span == "hour" else DAY_MS))
-    return in_calendar if in_calendar.start_ms == start_ms else nominal
+    return Window(start_ms, assumed_end_ms(span, start_ms, zone))
 
 
 def measured_s(row: QueryRow, length_s: float) -> float:

@@ -8,7 +8,14 @@ since a copy of a card has the same ids as its original.
 
 from .conflicts import ConflictCause, ConflictDetector, PeriodConflict, has_present_figures
 from .read_back import KEPT_OLD_FIGURES, READ_BACK_WAITS_S, find_not_overwritten, read_back
-from .remote_periods import GuardNotReady, OverwriteGuard, RemotePeriod, RemotePeriods, read_remote_periods
+from .remote_periods import (
+    GuardNotReady,
+    OverwriteGuard,
+    RemotePeriod,
+    RemotePeriods,
+    assumed_end_ms,
+    read_remote_periods,
+)
 
 __all__ = [
     "KEPT_OLD_FIGURES",
@@ -20,6 +27,7 @@ __all__ = [
     "PeriodConflict",
     "RemotePeriod",
     "RemotePeriods",
+    "assumed_end_ms",
     "find_not_overwritten",
     "has_present_figures",
     "read_back",

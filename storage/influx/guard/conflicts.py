@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from enum import IntEnum
 from typing import NamedTuple
 
-from ....config import DAY_MS, HOUR_MS, MAX_DAY_MS, Span, format_iso, period_bounds
+from ....config import MAX_DAY_MS, Span, format_iso, period_bounds
 from ....models.rounding import format_energy
 from ...accounting import AccountCache
 from ...store import Period, Store
-from .remote_periods import COMPARED_FIELDS, RemotePeriod, RemotePeriods
+from .remote_periods import COMPARED_FIELDS, RemotePeriod, RemotePeriods, assumed_end_ms
 
 _PastValues = dict[tuple[Span, int], list[Mapping[str, object]]]  # by span and start, the totals that a period has had
 
@@ -115,13 +115,8 @@ class ConflictDetector:
         return [remote for remote in in_bucket[first:stop] if self._end_ms(ours.point, remote) > ours.start_ms]
 
     def _end_ms(self, point: str, remote: RemotePeriod) -> int:
-        """Return the end of a period in the bucket. If its line does not say, a day of another zone has 24 hours."""
-        if remote.length_ms:
-            return remote.start_ms + remote.length_ms
-        if remote.span == "hour":
-            return remote.start_ms + HOUR_MS
-        start_ms, end_ms = period_bounds(remote.start_ms, "day", self._accounts[point].zone)
-        return end_ms if start_ms == remote.start_ms else remote.start_ms + DAY_MS
+        """Return the end of a period in the bucket."""
+        return remote.stated_end_ms or assumed_end_ms(remote.span, remote.start_ms, self._accounts[point].zone)
 
     def _may_be_ours(self, point: str, remote: RemotePeriod) -> bool:
         """Tell whether this store may have sent a period that the bucket has.
@@ -148,7 +143,8 @@ class ConflictDetector:
 
     def _is_beginning_of(self, ours: Period, remote: RemotePeriod) -> bool:
         """Tell whether the bucket has our period cut short, as sent from a copy that was made while it was open."""
-        if not remote.length_ms or (end_ms := remote.start_ms + remote.length_ms) >= ours.end_ms:
+        end_ms = remote.stated_end_ms
+        if end_ms is None or end_ms >= ours.end_ms:
             return False
         account, at_start = self._accounts[ours.point], ours.running_totals - ours.totals
         # The copy ends with its last sample. In this store, the step to the next one has begun by then.

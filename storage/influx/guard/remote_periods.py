@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Iterator
+from datetime import tzinfo
 from itertools import groupby
 from typing import NamedTuple
 
 from ....common.log import log
-from ....config import DAY_MS, MAX_DAY_MS, Span
+from ....config import DAY_MS, HOUR_MS, MAX_DAY_MS, Span, period_bounds
 from ...store import Period
 from ..client import InfluxClient
 from ..line_protocol import PERIOD_MEASUREMENT, probe_line
@@ -27,6 +28,19 @@ class RemotePeriod(NamedTuple):
     start_ms: int
     values: QueryRow  # of the `COMPARED_FIELDS`
     length_ms: int | None = None  # a line from an early release does not state it
+
+    @property
+    def stated_end_ms(self) -> int | None:
+        """Its end, if its line states a length. Otherwise see `assumed_end_ms`."""
+        return self.start_ms + self.length_ms if self.length_ms else None
+
+
+def assumed_end_ms(span: Span, start_ms: int, zone: tzinfo) -> int:
+    """Return the end of a line that states no length. A day is one of this zone's calendar, or else has 24 hours."""
+    calendar_start_ms, calendar_end_ms = period_bounds(start_ms, span, zone)
+    if calendar_start_ms == start_ms:
+        return calendar_end_ms
+    return start_ms + (HOUR_MS if span == "hour" else DAY_MS)
 
 
 RemotePeriods = dict[tuple[str | None, str], list[RemotePeriod]]  # by site and point, in the order of time
