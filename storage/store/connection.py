@@ -15,6 +15,7 @@ from .tables.serialization import detect_corruption
 
 ProgressCallback = Callable[[str], None]  # takes a line that says how far a long job has come
 
+_MIN_SQLITE_VERSION = 3, 37
 _BUSY_TIMEOUT_S = 30
 _WAL_LIMIT_BYTES = 8 * 2**20
 
@@ -96,12 +97,13 @@ def read_format_version(db: sqlite3.Connection, path: Path) -> int:
 
 
 def _require_recent_sqlite(db: sqlite3.Connection) -> None:
-    # The samples of old formats are read with `group_concat`, which must not stop at a blob's first zero byte.
+    """Raise InputError if SQLite is too old."""
+    # The samples of old formats are read with `group_concat`, which up to 3.36 stops at a blob's first zero byte.
+    # No manual promises that it reads on, so that is tried too.
     can_join_blobs = db.execute("SELECT length(CAST(group_concat(x'0001', '') AS BLOB))").fetchone()[0] == 2
-    if sqlite3.sqlite_version_info < (3, 35) or not can_join_blobs:
-        raise InputError(
-            f"this Python has SQLite {sqlite3.sqlite_version}, which is too old; use one with 3.37 or later"
-        )
+    if sqlite3.sqlite_version_info < _MIN_SQLITE_VERSION or not can_join_blobs:
+        remedy = f"use one with {'.'.join(map(str, _MIN_SQLITE_VERSION))} or later"
+        raise InputError(f"this Python has SQLite {sqlite3.sqlite_version}, which is too old", remedy)
 
 
 def _read_schema(db: sqlite3.Connection) -> frozenset[tuple[str, ...]]:

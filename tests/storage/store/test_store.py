@@ -88,3 +88,9 @@ def test_a_store_that_is_not_ours_to_change_is_left_alone(tmp_path, pragma, mess
         with pytest.raises(InputError, match=message):
             open_store(site.state_dir)
     assert path.read_bytes() == before
+
+
+def test_an_sqlite_before_3_37_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(sqlite3, "sqlite_version_info", (3, 36, 0))
+    with pytest.raises(InputError, match=r"3\.37 or later"):
+        create_store(tmp_path)
