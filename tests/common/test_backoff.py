@@ -25,3 +25,7 @@ def test_retry_after_in_seconds(header, wait_s):
 
 def test_retry_after_as_a_date():
     assert retry_after_s(formatdate(time.time() + 1800, usegmt=True)) == pytest.approx(1800, abs=60)
+
+
+def test_retry_after_with_a_year_beyond_any_calendar():
+    assert retry_after_s("1 Jan 99999999999999999999 00:00:00 GMT") == 0
