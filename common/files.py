@@ -43,6 +43,13 @@ def atomic_write_text(path: Path, text: str, permissions_of: Path | None = None)
         temporary.write_text(text, "utf-8", errors="replace")
 
 
+def atomic_write_public_text(path: Path, text: str) -> None:
+    """Write text like `atomic_write_text`, and let every user read it, as the daemon must what root has written."""
+    with atomic_write(path) as temporary:
+        temporary.write_text(text, "utf-8", errors="replace")
+        temporary.chmod(0o644)
+
+
 def sync_to_disk(path: Path) -> None:
     """Flush a file to the disk, or a folder after a file in it was renamed.
 

@@ -11,7 +11,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
-from ..common.files import atomic_write_text, sync_to_disk
+from ..common.files import atomic_write_public_text, sync_to_disk
 from .state_directory import is_daemon_running, is_locked
 
 POLL_S = 1.0
@@ -56,7 +56,9 @@ def lease_ports(state_dir: Path, ports: Collection[str]) -> None:
     The lease runs out unless it is renewed, so the metering resumes if its holder hangs or is killed.
     """
     if ports:
-        _write_request(state_dir / _PORT_LEASE_FILE, json.dumps([time.monotonic() + PORT_LEASE_S, sorted(ports)]))
+        atomic_write_public_text(
+            state_dir / _PORT_LEASE_FILE, json.dumps([time.monotonic() + PORT_LEASE_S, sorted(ports)])
+        )
     else:
         (state_dir / _PORT_LEASE_FILE).unlink(missing_ok=True)
 
@@ -94,7 +96,7 @@ def request_standby(state_dir: Path, site_name: str) -> None:
     """
     state_dir.mkdir(parents=True, exist_ok=True)
     if standby_name(state_dir) != site_name:
-        _write_request(state_dir / STANDBY_FILE, site_name)
+        atomic_write_public_text(state_dir / STANDBY_FILE, site_name)
         sync_to_disk(state_dir)
 
 
@@ -114,8 +116,3 @@ def end_standby(state_dir: Path) -> None:
 def is_standing_by(state_dir: Path) -> bool:
     """Return whether a daemon is standing by, and so would measure by itself once the standby ends."""
     return is_locked(state_dir / STANDBY_FILE)
-
-
-def _write_request(path: Path, text: str) -> None:
-    atomic_write_text(path, text)
-    path.chmod(0o644)  # the daemon must read what root has written

@@ -15,7 +15,7 @@ from typing import NamedTuple
 from pydantic import BaseModel, ValidationError
 
 from ...common.errors import Failure, InputError
-from ...common.files import atomic_write_text
+from ...common.files import atomic_write_public_text
 from ...config import CustomerDetails, PointSetup, Site
 from ...config.scoped_keys import scoped_keys
 from ...config.settings import PointSettings
@@ -102,9 +102,7 @@ def _read_file(state_dir: Path) -> _MountingsFile:
 
 
 def _write_file(state_dir: Path, content: _MountingsFile) -> None:
-    path = state_dir / MOUNTINGS_FILE
-    atomic_write_text(path, content.model_dump_json())
-    path.chmod(0o644)  # the daemon must read what root has written
+    atomic_write_public_text(state_dir / MOUNTINGS_FILE, content.model_dump_json())
 
 
 def campaign_mountings(site: Site, recorded_name: str) -> list[Mounting]:
