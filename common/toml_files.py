@@ -128,10 +128,14 @@ def suggest_choices(word: str, known: Iterable[str]) -> str:
     return f"choose from {', '.join(names[:_MAX_NAMES_SHOWN])}{', …' if len(names) > _MAX_NAMES_SHOWN else ''}"
 
 
+def main_fault(error: ValidationError) -> ErrorDetails:
+    """Return the one fault to report. A misspelt key also shows as a missing one, and the former is the better clue."""
+    return min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+
+
 def explain_validation_error(path: Path | str, model: type[BaseModel], error: ValidationError) -> InputError:
-    """Turn pydantic's first fault into `file: key: cause; remedy`. Values are left out, since one may be a secret."""
-    # A misspelt key also shows as a missing one, and the former is the better clue.
-    fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+    """Turn pydantic's main fault into `file: key: cause; remedy`. Values are left out, since one may be a secret."""
+    fault = main_fault(error)
     keys, siblings = _keys_at(model, fault["loc"])
     where = f"{'.'.join(keys)}: " if keys else ""
     return InputError(f"{path}: {where}{_cause_and_remedy(fault, siblings)}")

@@ -16,7 +16,7 @@ from pydantic_settings import SettingsError
 
 from ..common.alarms import Alarm, AlarmKind
 from ..common.errors import InputError
-from ..common.toml_files import Document, explain_validation_error, read_toml, suggest_choices
+from ..common.toml_files import Document, explain_validation_error, main_fault, read_toml, suggest_choices
 from ..devices.link import BusSettings, FolderAddress, SerialAddress, port_of
 from ..devices.profile import Profile, load_profile
 from ..models.operation.figures import Contract
@@ -254,7 +254,7 @@ def validate_site_file(path: Path, document: dict[str, Any]) -> SiteFile:
         ) from None
     except ValidationError as error:
         problem = explain_validation_error(path, SiteFile, error)
-        variable = "__".join(map(str, error.errors()[0]["loc"])).upper()
+        variable = "__".join(map(str, main_fault(error)["loc"])).upper()
         if f"HEATCLAMP_{variable}" in os.environ:
             raise InputError(f"{problem} (set by the variable HEATCLAMP_{variable})") from None
         raise problem from None

@@ -168,3 +168,9 @@ def test_a_refusal_does_not_repeat_a_secret(load, line):
     with pytest.raises(InputError) as refusal:
         load(MINIMAL + f'[influx]\nbucket = "b"\n{line}')
     assert "s3cret" not in str(refusal.value)
+
+
+def test_a_mistake_in_the_file_is_not_blamed_on_a_variable(load, monkeypatch):
+    monkeypatch.setenv("HEATCLAMP_SITE__KEEP_DAYS", "-1")
+    with pytest.raises(InputError, match=r"site\.timezon: unknown key; did you mean timezone\?$"):
+        load(MINIMAL.replace("[site]", '[site]\ntimezon = "UTC"'))
