@@ -4,6 +4,7 @@ The command line, the status page and Python all take their periods from here, s
 """
 
 import re
+from collections.abc import Iterable
 from datetime import UTC, date, datetime, time, timedelta
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -46,6 +47,15 @@ class Window(NamedTuple):
         """Return the part of this window that lies within the bounds. It may have no length."""
         start_ms = min(max(self.start_ms, bounds.start_ms), bounds.end_ms)
         return Window(start_ms, max(min(self.end_ms, bounds.end_ms), start_ms))
+
+    def without(self, others: "Iterable[Window]") -> "list[Window]":
+        """Return the parts of this window that none of the others holds, in the order of time."""
+        parts, position_ms = [], self.start_ms
+        for other in (*sorted(others), Window(self.end_ms, self.end_ms)):
+            if part := Window(position_ms, other.start_ms).overlap(self):
+                parts.append(part)
+            position_ms = max(position_ms, other.end_ms)
+        return parts
 
     def closed_by(self, *recorded: "Window | None") -> "Window":
         """Return this window with each open end replaced by that of the recorded times, if there are any."""

@@ -8,9 +8,10 @@ and a gap at any point would show in it. So an hour counts only if every point h
 
 from .billing_balance import compute_billing_balance
 from .calculation import Balance, BalanceHour, BalancePart, BilledPart, PointName, compute_balance, resolve_coefficients
-from .store_balances import is_fully_measured, read_balance_hours
+from .store_balances import JITTER_S, is_fully_measured, read_balance_hours
 
 __all__ = [
+    "JITTER_S",
     "Balance",
     "BalanceHour",
     "BalancePart",

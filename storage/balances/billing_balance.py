@@ -9,7 +9,7 @@ from ...config import HOUR_MS, Window, format_iso
 from ...models.operation.balance import BalanceSum
 from ...models.operation.billed_heat import BillingNetwork, BillingRecord, TimeSet, billing_budget_kwh
 from ...models.uncertainty.budget import COVERAGE_FACTOR
-from .calculation import Balance, BalanceHour, BilledPart, PointName, TimeRange, compute_balance
+from .calculation import Balance, BalanceHour, BilledPart, PointName, compute_balance
 
 
 def compute_billing_balance(
@@ -28,7 +28,7 @@ def compute_billing_balance(
         first, last = map(format_iso, network.span_ms)
         raise InputError(f"most billing meters were read from {first} to {last}", "choose a period within that")
     added = [record for record, coefficient in meters if coefficient > 0]
-    usable = _without(span, [times for record in added for times in network.unknown_times_ms(record)])
+    usable = span.without(Window(*times) for record in added for times in network.unknown_times_ms(record))
     if not usable:
         names = ", ".join(map(str, added))
         raise InputError(f"the register of {names} tells no heat in that period", "check the period and the export")
@@ -52,13 +52,3 @@ def compute_billing_balance(
     budget_kwh = {term: u_kwh for term, u_kwh in sorted(terms_kwh.items(), key=lambda term: -term[1]) if u_kwh > 0}
     total = BalanceSum(kwh, COVERAGE_FACTOR * math.hypot(*budget_kwh.values()), budget_kwh)
     return replace(of_points, sum=total, billed_parts=tuple(parts))
-
-
-def _without(window: Window, gaps: Iterable[TimeRange]) -> list[Window]:
-    """Return the parts of a window that lie in none of the gaps."""
-    parts, start_ms = [], window.start_ms
-    for gap_start_ms, gap_end_ms in (*sorted(gaps), (window.end_ms, window.end_ms)):
-        if start_ms < min(gap_start_ms, window.end_ms):
-            parts.append(Window(start_ms, min(gap_start_ms, window.end_ms)))
-        start_ms = max(start_ms, gap_end_ms)
-    return parts

@@ -7,7 +7,7 @@ from ..accounting import Account
 from .calculation import BalanceHour
 
 _UNTRUSTED_FLAGS = {"damaged", "clock_doubtful"}
-_JITTER_S = 0.01  # the missing time that a restart or a reload leaves without any real gap
+JITTER_S = 0.01  # the missing time that a restart or a reload leaves without any real gap
 
 
 def read_balance_hours(account: Account, site: str, start_ms: int, end_ms: int) -> Iterator[BalanceHour]:
@@ -27,4 +27,4 @@ def read_balance_hours(account: Account, site: str, start_ms: int, end_ms: int) 
 
 def is_fully_measured(unmeasured_s: float, flags: Iterable[str]) -> bool:
     """Return whether an hour may count in a balance: it has no gap, which would show as a loss, and trusted times."""
-    return unmeasured_s < _JITTER_S and not _UNTRUSTED_FLAGS.intersection(flags)
+    return unmeasured_s < JITTER_S and not _UNTRUSTED_FLAGS.intersection(flags)

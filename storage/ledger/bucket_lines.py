@@ -190,7 +190,7 @@ def _with_remainder(
     day: Line, hours: list[Line], is_wanted: Callable[[Window], bool], warn: Callable[[], None]
 ) -> list[Line]:
     """Return a day's hours, with one line from the first absent hour to the last that has the rest of the day."""
-    absent = uncovered(day.window, [hour.window for hour in hours])
+    absent = day.window.without(hour.window for hour in hours)
     if not absent:  # the hours are another store's, which has measured less
         return [day] if is_wanted(day.window) else hours
     rest = Line(Window.spanning(*absent), Tally())
@@ -206,13 +206,3 @@ def _with_remainder(
         key: peak for key, peak in day.tally.peaks.items() if rest.window.start_ms <= peak.start_ms < rest.window.end_ms
     }
     return sorted([*others, rest], key=lambda line: line.window)
-
-
-def uncovered(window: Window, covered: Iterable[Window]) -> list[Window]:
-    """Return the parts of a window that none of the covered ones holds. Those must be in the order of time."""
-    holes, position_ms = [], window.start_ms
-    for part in (*covered, Window(window.end_ms, window.end_ms)):
-        if hole := Window(position_ms, part.start_ms).overlap(window):
-            holes.append(hole)
-        position_ms = max(position_ms, part.end_ms)
-    return holes

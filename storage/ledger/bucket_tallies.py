@@ -14,16 +14,7 @@ from ...config import DAY_MS, HOUR_MS, MAX_DAY_MS, Window
 from ...models.operation.figures import PEAK_NAMES
 from ..balances import PointName
 from ..influx import SUM_GROUPS, InfluxConnection, QueryFailed
-from .bucket_lines import (
-    TOLERANCE_S,
-    Tally,
-    counted_lines,
-    fetch_lines,
-    has_term_sums,
-    line_window,
-    measured_s,
-    uncovered,
-)
+from .bucket_lines import TOLERANCE_S, Tally, counted_lines, fetch_lines, has_term_sums, line_window, measured_s
 from .bucket_queries import group_by_value, query_by_point, run_in_parallel, total_by_point
 
 _LISTED_AT_ONCE_MS = 35 * DAY_MS  # bounds the memory that a list of all points' days takes
@@ -57,7 +48,7 @@ class DayCoverage:
     def holes(self) -> list[Window]:
         """Return the times that the days within the period leave open, each widened to the days or hours it cuts."""
         holes = []
-        for hole in uncovered(self.window, self.runs):
+        for hole in self.window.without(self.runs):
             if hole.start_ms == self.window.start_ms:
                 hole = hole._replace(start_ms=hole.start_ms - HOUR_MS + 1)
             holes.append(Window.spanning(hole, *(day for day in self.cut if day.overlap(hole))))

@@ -13,9 +13,8 @@ from functools import cache
 from itertools import pairwise
 
 from ...config import HOUR_MS, Window, period_bounds
+from ..balances import JITTER_S
 from .readers import Piece, PointReader
-
-_JITTER_S = 0.01  # the missing time that a restart or a reload leaves without any real gap
 
 
 @dataclass
@@ -74,7 +73,7 @@ def _days_with_gaps(reader: PointReader, segment: Window) -> list[Window]:
         return [segment]
     runs: list[Window] = []
     for day in reader.rows(segment, "day"):
-        if day.totals.missing_s > _JITTER_S:
+        if day.totals.missing_s > JITTER_S:
             start_ms = day.start_ms - (day.start_ms - segment.start_ms) % HOUR_MS
             run = Window(start_ms, day.end_ms + (segment.start_ms - day.end_ms) % HOUR_MS)
             if runs and run.start_ms <= runs[-1].end_ms:
@@ -99,7 +98,7 @@ def _divide_hours(holders: Sequence[PointReader], hours: Window) -> Iterator[Pie
 
     for hour_ms in range(*hours, HOUR_MS):
         hour = Window(hour_ms, hour_ms + HOUR_MS)
-        complete = (reader for reader in holders if by_hour(reader)[hour_ms].measured_s > hour.length_s - _JITTER_S)
+        complete = (reader for reader in holders if by_hour(reader)[hour_ms].measured_s > hour.length_s - JITTER_S)
         if reader := next(complete, None):
             yield Piece(reader, hour)
             continue
@@ -111,11 +110,11 @@ def _divide_hours(holders: Sequence[PointReader], hours: Window) -> Iterator[Pie
             has_only_estimate = whole.estimated_kwh and not any(
                 holder.totals(part).estimated_kwh for holder, part in pieces if not holder.has_only_whole_hours
             )
-            has_measured_more = whole.measured_s > measured_s + _JITTER_S
-            has_measured_as_much = whole.measured_s > measured_s - _JITTER_S
+            has_measured_more = whole.measured_s > measured_s + JITTER_S
+            has_measured_as_much = whole.measured_s > measured_s - JITTER_S
             if not pieces or has_measured_more or (has_measured_as_much and has_only_estimate):
                 pieces = [Piece(reader, hour)]
-            elif has_only_estimate and measured_s < hour.length_s - _JITTER_S:
+            elif has_only_estimate and measured_s < hour.length_s - JITTER_S:
                 reader.warn_of_unused_estimate()
         yield from pieces
 
@@ -131,7 +130,7 @@ def _divide_within_hour(holders: Sequence[PointReader], hour: Window) -> tuple[l
         for reader in holders:
             if reader.has_recorded(part):
                 measured_s = part.clipped_to(reader.recorded).length_s - reader.totals(part).missing_s
-                if best is None or measured_s > best_s + _JITTER_S:
+                if best is None or measured_s > best_s + JITTER_S:
                     best, best_s = reader, measured_s
         if best:
             pieces.append(Piece(best, part))

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 import pytest
 
 from heatclamp.common.errors import InputError
-from heatclamp.config import format_iso, parse_window
+from heatclamp.config import Window, format_iso, parse_window
 
 NOW = datetime(2026, 10, 25, 23, 30, tzinfo=UTC)
 
@@ -57,3 +57,8 @@ def test_a_far_year_is_refused(name):
 def test_a_period_does_not_go_with_its_ends():
     with pytest.raises(InputError, match="leave out --from and --to"):
         parse_window("2026", None, "2026-02", "UTC")
+
+
+def test_a_window_without_others_that_overlap_and_reach_beyond_it():
+    others = [Window(50, 70), Window(90, 120), Window(-10, 10), Window(40, 60), Window(130, 140)]
+    assert Window(0, 100).without(others) == [Window(10, 40), Window(70, 90)]
