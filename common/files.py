@@ -63,6 +63,13 @@ def sync_to_disk(path: Path) -> None:
         os.close(descriptor)
 
 
+def nearest_existing(path: Path) -> Path:
+    """Return the absolute path if it exists, and else the nearest folder above it that does."""
+    absolute = path.absolute()
+    # Unlike `Path.exists`, this does not raise for a folder that may not be entered.
+    return next(place for place in (absolute, *absolute.parents) if os.path.exists(place))  # noqa: PTH110
+
+
 def check_output_path(path: Path, *inputs: Path | None) -> None:
     """Raise InputError unless `path` can be written without replacing an input or a store. Call it before the work."""
     if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):

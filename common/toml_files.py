@@ -27,6 +27,8 @@ NamesOf = Callable[[Document], Iterable[str]]
 # Validators for keys whose words may be written in any letter case.
 LowerCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
 UpperCase = BeforeValidator(lambda word: word.strip().upper() if isinstance(word, str) else word)
+# A validator for lists of texts, of which a single one may stand without brackets.
+OneOrMore = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 
 
 class TomlTable(BaseModel):

@@ -87,7 +87,7 @@ class KitCalibration:
             self.site_changes["devices", device, "analog", name] = channel
         if not analog:
             return profile
-        return Profile.model_validate(profile.model_dump(exclude_defaults=True) | {"analog": profile.analog | analog})
+        return profile.replace(analog=profile.analog | analog)
 
     def _validated(self, settings: dict[str, Any]) -> PointSettings:
         try:

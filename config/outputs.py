@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Annotated, ClassVar, Literal, Self
 from urllib.parse import SplitResult, urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, field_validator, model_validator
+from pydantic import AfterValidator, Field, SecretStr, field_validator, model_validator
 
 from ..common.alarms import AlarmKind
-from ..common.toml_files import LowerCase, TomlTable, suggest_choices
+from ..common.toml_files import LowerCase, OneOrMore, TomlTable, suggest_choices
 from ..devices.link import is_loopback
 from . import alarm_kinds
 from .alarm_kinds import ALARM_KINDS
@@ -83,7 +83,6 @@ Token = Annotated[SecretStr, AfterValidator(_check_token)]
 Proxy = Annotated[SecretStr | None, AfterValidator(_check_proxy)]
 SecretUrl = Annotated[SecretStr, AfterValidator(_check_secret_url)]  # its path often holds the secret
 Mailbox = Annotated[str, AfterValidator(_check_mailbox)]
-_OneOrMore = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 
 
 class TableWithSecrets(TomlTable):
@@ -177,7 +176,7 @@ class WebSettings(_ServerSettings):
     listen: str = "127.0.0.1:8750"
     token: SecretStr = SecretStr("")
     # The origins whose pages may show the status page in a frame.
-    frame_ancestors: Annotated[tuple[Annotated[str, AfterValidator(_check_origin)], ...], _OneOrMore] = Field(
+    frame_ancestors: Annotated[tuple[Annotated[str, AfterValidator(_check_origin)], ...], OneOrMore] = Field(
         default=(), max_length=50
     )
 
@@ -194,7 +193,7 @@ class ModbusServerSettings(_ServerSettings):
     package = "modbus"
     raised_alarms = (alarm_kinds.MODBUS_SERVER,)
 
-    allow: Annotated[tuple[Annotated[str, AfterValidator(_check_network)], ...], _OneOrMore] = Field(
+    allow: Annotated[tuple[Annotated[str, AfterValidator(_check_network)], ...], OneOrMore] = Field(
         default=(), max_length=1000
     )
 
@@ -265,7 +264,7 @@ class MailSettings(TableWithSecrets):
     port: int | None = Field(default=None, ge=1, le=0xFFFF)
     security: Annotated[Literal["starttls", "tls", "none"], LowerCase] = "starttls"
     from_: Mailbox = Field(alias="from")
-    to: Annotated[tuple[Mailbox, ...], _OneOrMore] = Field(min_length=1, max_length=50)
+    to: Annotated[tuple[Mailbox, ...], OneOrMore] = Field(min_length=1, max_length=50)
     username: str = Field(default="", pattern="^[ -~]*$")
     password: Token = SecretStr("")
 
@@ -290,7 +289,7 @@ class NotifySettings(OutputSettings):
     heartbeat_s: float = Field(default=300.0, ge=0.1, le=86_400)
     gather_s: float = Field(default=10.0, ge=0, le=3600)  # of quiet, before what has happened goes out as one notice
     # The kinds of alarm that cause no notice.
-    ignore: Annotated[tuple[Annotated[str, AfterValidator(_check_alarm_kind)], ...], _OneOrMore] = Field(
+    ignore: Annotated[tuple[Annotated[str, AfterValidator(_check_alarm_kind)], ...], OneOrMore] = Field(
         default=(), max_length=100
     )
     timeout_s: float = Field(default=20.0, ge=0.1, le=600)

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from pydantic import AfterValidator, Field, field_validator, model_validator
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
-from ..common.toml_files import TomlTable, suggest_choices
+from ..common.toml_files import OneOrMore, TomlTable, suggest_choices
 from ..devices.link import BusSettings, DeviceAccess
 from ..devices.profile import AnalogChannel, ByteOrder
 from ..models import Installation
@@ -151,13 +151,8 @@ class PointSettings(Installation):
 class BalanceSettings(TomlTable):
     """A table [balances.NAME]. It has points of this site by their names, and those of others as SITE/POINT."""
 
-    add: list[str] = Field(min_length=1, max_length=MAX_BALANCE_POINTS)
-    subtract: list[str] = Field(default_factory=list, max_length=MAX_BALANCE_POINTS)
-
-    @field_validator("add", "subtract", mode="before")
-    @classmethod
-    def _accept_single_name(cls, data: Any) -> Any:
-        return [data] if isinstance(data, str) else data
+    add: Annotated[list[str], OneOrMore] = Field(min_length=1, max_length=MAX_BALANCE_POINTS)
+    subtract: Annotated[list[str], OneOrMore] = Field(default_factory=list, max_length=MAX_BALANCE_POINTS)
 
 
 class SiteFile(BaseSettings):

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..common.errors import Failure, InputError
+from ..common.files import nearest_existing
 from ..common.systemd import SANDBOX_REMEDY, is_sandboxed
 
 
@@ -89,9 +90,7 @@ def lock_state_dir(state_dir: Path) -> Iterator[StateDirLock]:
 
     Raises InputError if the folder cannot be used, and Failure if another process holds the lock.
     """
-    absolute = state_dir.absolute()
-    nearest_existing = next(path for path in (absolute, *absolute.parents) if os.path.exists(path))  # noqa: PTH110
-    if is_sandboxed(nearest_existing):
+    if is_sandboxed(nearest_existing(state_dir)):
         raise InputError(f"site.state_dir: {state_dir}: {SANDBOX_REMEDY}")
     try:
         state_dir.mkdir(parents=True, exist_ok=True)

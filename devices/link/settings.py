@@ -10,7 +10,7 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 
 from pydantic import Field, field_validator, model_validator
 
-from ...common.toml_files import LowerCase, TomlTable
+from ...common.toml_files import LowerCase, OneOrMore, TomlTable
 
 Framing = Literal["tcp", "rtu", "ascii"]
 MbusError = Literal["temporary", "permanent", "application"]
@@ -162,12 +162,8 @@ class DeviceAccess(TomlTable):
     secondary: str | None = None  # on M-Bus: the number on its plate, or all 16 digits
     wake: bool = False  # on M-Bus: its optical port sleeps
     path: str | None = Field(default=None, max_length=1000)  # on a sysfs bus: its folder
-    accept_status: tuple[Annotated[MbusError, LowerCase], ...] = ()  # on M-Bus: it measures in spite of these
-
-    @field_validator("accept_status", mode="before")
-    @classmethod
-    def _wrap_single_status(cls, value: object) -> object:
-        return [value] if isinstance(value, str) else value
+    # On M-Bus: it measures in spite of these.
+    accept_status: Annotated[tuple[Annotated[MbusError, LowerCase], ...], OneOrMore] = ()
 
     @field_validator("format")
     @classmethod

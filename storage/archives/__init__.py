@@ -5,8 +5,15 @@ then deletes the store, so that the next site begins at 0. The archive's `Manife
 point's totals, so that damage or an edit shows when the archive is opened.
 """
 
-from .archive import SITE_FILE, changed_manifest_error, check_archive, is_archive, read_site_document
-from .archive_correction import PointCorrection, UnpackedArchive, check_new_archive_path, unpack_archive
+from .archive import (
+    SITE_FILE,
+    changed_manifest_error,
+    check_archive,
+    check_new_archive_path,
+    is_archive,
+    read_site_document,
+)
+from .archive_correction import PointCorrection, UnpackedArchive, unpack_archive
 from .campaign_end import FinishResult, finish_campaign
 from .leftovers import Mounting, accept_leftovers, find_leftovers, remember_calibrated, was_finished
 from .state_directories import is_moved_state_dir, is_store, with_archives_of_folders

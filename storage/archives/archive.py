@@ -14,7 +14,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from ...common.errors import InputError
-from ...common.files import file_sha256, sync_to_disk
+from ...common.files import check_output_path, file_sha256, sync_to_disk
 from ...common.release import running_release
 from ...common.toml_files import read_toml
 from ...common.zips import check_unpacked_size, detect_zip_damage, read_member, unpack_member
@@ -108,6 +108,25 @@ def _manifest_instruments(store: Store) -> dict[str, list[dict[str, Any]]]:
         setup = store.setups[latest.setup_id_at(latest.span_ms)]
         instruments[latest.point] = [status._asdict() for status in calibration_statuses(setup, latest.end_ms)]
     return instruments
+
+
+def check_archive_path(target: Path) -> None:
+    """Raise InputError unless the path is a zip file's, and can be written. The file may exist."""
+    if target.suffix.lower() != ".zip":
+        raise InputError(f"{target}: the archive is a zip file; name it {target.stem}.zip")
+    check_output_path(target)
+
+
+def check_new_archive_path(target: Path) -> None:
+    """Raise InputError unless a new archive can be written there."""
+    check_archive_path(target)
+    if target.exists():
+        raise existing_file_error(target)
+
+
+def existing_file_error(target: Path) -> InputError:
+    """Return the error for a file that is in the way of a new archive."""
+    return InputError(f"{target} exists; an archive never replaces a file, so name another")
 
 
 def write_archive(

@@ -11,7 +11,7 @@ import tomlkit
 
 from ...common.disk import watch_disk
 from ...common.errors import InputError
-from ...common.files import atomic_write, check_output_path, file_sha256
+from ...common.files import atomic_write, file_sha256
 from ...common.toml_files import read_toml, suggest_choices
 from ...config import PointSetup, Window, format_iso
 from ...config.key_paths import KeyChanges, with_changes
@@ -116,15 +116,6 @@ class UnpackedArchive:
 def _is_same(first: PointSetup, second: PointSetup) -> bool:
     has_same_settings = first.settings.model_dump() == second.settings.model_dump()
     return has_same_settings and (first.profiles, first.edition) == (second.profiles, second.edition)
-
-
-def check_new_archive_path(target: Path) -> None:
-    """Raise InputError unless a new archive can be written there."""
-    if target.suffix.lower() != ".zip":
-        raise InputError(f"{target}: the archive is a zip file; name it {target.stem}.zip")
-    check_output_path(target)
-    if target.exists():
-        raise InputError(f"{target} exists; an archive never replaces a file, so name another")
 
 
 @contextmanager

@@ -13,13 +13,13 @@ import tomlkit
 from ...common.alarms import Alarms
 from ...common.disk import find_disk_problem, watch_disk
 from ...common.errors import Failure, InputError
-from ...common.files import check_output_path, sync_to_disk
+from ...common.files import sync_to_disk
 from ...config import Site, format_iso, is_daemon_running, lock_state_dir, read_site_without_secrets
 from ..accounting import close_all_periods
 from ..influx import InfluxClient, InfluxUnavailable, Resender, health_line
 from ..recovery import StoreConnections, write_backup
 from ..store import STORE_FILE, TOTALS_SNAPSHOT_FILE, NoStoreError, SendStatus, Store, file_swap, read_store
-from .archive import Manifest, check_archive, is_archive, write_archive
+from .archive import Manifest, check_archive, check_archive_path, existing_file_error, is_archive, write_archive
 from .leftovers import campaign_mountings, remember_finished
 
 _ShowMessage = Callable[[str], None]
@@ -47,9 +47,7 @@ def finish_campaign(
 
     With `should_send`, the backlog goes to InfluxDB first. The daemon must be stopped. Raises InputError or Failure.
     """
-    if target.suffix.lower() != ".zip":
-        raise InputError(f"{target}: the archive is a zip file; name it {target.stem}.zip")
-    check_output_path(target)
+    check_archive_path(target)
     if is_daemon_running(site.state_dir):
         raise Failure(f"{site.state_dir}: {_DAEMON_IS_RUNNING}")
     if not site.state_dir.exists():
@@ -75,7 +73,7 @@ def _nothing_recorded_error(site: Site) -> InputError:
 
 def _reuse_archive(site: Site, target: Path) -> FinishResult:
     """Accept an existing `target` if it is this campaign's archive, as an interrupted run leaves it. Else refuse it."""
-    refusal = InputError(f"{target} exists; an archive never replaces a file, so name another")
+    refusal = existing_file_error(target)
     if not is_archive(target):
         raise refusal
     manifest = check_archive(target)

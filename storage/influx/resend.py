@@ -5,7 +5,7 @@ import shlex
 import time
 from collections.abc import Callable, Iterable
 
-from ...config import Span, format_iso
+from ...config import format_iso
 from ..store import FORMAT_VERSION, Period, SendStatus, Store, edit_store
 from .client import MAX_BATCH_LINES, InfluxClient
 from .connection import InfluxUnavailable
@@ -125,7 +125,7 @@ class Resender:
                 period_key = parse_period_key(line)
                 if period_key is None:
                     samples[line_id] = line
-                elif period := _find_period(store, *period_key):
+                elif period := store.periods.starting_at(*period_key):
                     periods[line_id] = period
                 else:
                     lost_count += 1
@@ -210,13 +210,6 @@ class Resender:
         self._rejection_reason = next(iter(reasons.values()), self._rejection_reason)
         self.sent_count += line_count - len(reasons)
         self.rejected_count += len(reasons)
-
-
-def _find_period(store: Store, point: str, span: Span, start_ms: int) -> Period | None:
-    for period in store.periods.between(point, start_ms, start_ms, span):
-        if period.start_ms == start_ms:
-            return period
-    return None
 
 
 def _record_outcome(store: Store, sent: list[Period], conflicts: list[PeriodConflict]) -> None:

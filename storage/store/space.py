@@ -1,10 +1,10 @@
 """How much disk space the store may take, and how many days of raw samples that is."""
 
-import os
 import shutil
 from pathlib import Path
 from typing import NamedTuple
 
+from ...common.files import nearest_existing
 from ...config import Site
 from .database import Store
 
@@ -53,10 +53,7 @@ def _format_days(days: float) -> str:
 
 def free_bytes(folder: Path) -> int:
     """Return the free space on the disk that holds a folder, which need not exist yet."""
-    candidates = (folder.absolute(), *folder.absolute().parents)
-    # Unlike `Path.exists`, this does not raise for a folder that may not be entered.
-    nearest = next(path for path in candidates if os.path.exists(path))  # noqa: PTH110
-    return shutil.disk_usage(nearest).free
+    return shutil.disk_usage(nearest_existing(folder)).free
 
 
 def is_disk_nearly_full(store: Store) -> bool:

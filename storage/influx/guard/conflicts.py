@@ -123,9 +123,8 @@ class ConflictDetector:
 
         If the store has none in that place, it can only be one that damage or a restore has taken from the store.
         """
-        for ours in self._store.periods.between(point, remote.start_ms, remote.start_ms, remote.span):
-            if ours.start_ms == remote.start_ms:
-                return self._matches(ours, remote)
+        if ours := self._store.periods.starting_at(point, remote.span, remote.start_ms):
+            return self._matches(ours, remote)
         account = self._accounts[point]
         if self._end_ms(point, remote) > account.start_ms:
             return account.may_have_closed(remote.start_ms + 1)

@@ -119,6 +119,11 @@ class PeriodTable:
             where = "point = ? AND span = ? AND end_ms > ? AND end_ms <= ? AND start_ms <= ? ORDER BY end_ms"
             yield from self._select(where, point, wanted_span, start_ms, end_ms + MAX_PERIOD_MS, end_ms)
 
+    def starting_at(self, point: str, span: Span, start_ms: int) -> Period | None:
+        """Return the hour or day that starts at exactly this time, if there is one."""
+        periods = self.between(point, start_ms, start_ms, span)
+        return next((period for period in periods if period.start_ms == start_ms), None)
+
     def without_figures(self, point: str, after_ms: int, limit: int) -> list[Period]:
         """Return the first periods that end after this time and lack their figures. A day comes after its last hour."""
         where = "point = ? AND span = ? AND end_ms > ? AND figures IS NULL ORDER BY end_ms LIMIT ?"

@@ -10,13 +10,14 @@ import numpy as np
 
 from ....config import PointSetup
 from ....devices.readings import Decoder, record_type
+from ....devices.units import UNITS
 from ....models import FLAGS
 from .schema import UNBOUNDED
 from .serialization import detect_corruption, verify_crc, with_crc
 from .setups import SetupTable
 
 _RawReading = tuple[int, int, bytes]  # setup id, time_ms, record
-_KWH_PER_UNIT = (1, 1000 / 3.6, 1163)  # of a register that counts kWh, GJ or Gcal
+_KWH_PER_UNIT = [UNITS[unit].scale for unit in ("kWh", "GJ", "Gcal")]  # that a register may count in
 _STEP_TOLERANCE = 1e-3  # how far from a whole number of steps a reading may lie
 
 
