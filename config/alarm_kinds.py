@@ -184,14 +184,26 @@ FLAG_ALARMS = {
 }
 
 
-def rebuild_alarm(key: str, message: str) -> Alarm:
-    """Rebuild an alarm from before a restart, of which only the key and the message were stored."""
+def parse_alarm_key(key: str) -> tuple[AlarmKind, str]:
+    """Return the kind and the subject that `AlarmKind.key` has made a key of.
+
+    A kind that this release does not know counts as `SITE_FILE`, which concerns the whole site and is never resumed.
+    """
     scope, _, rest = key.partition(" ")
     subject, separator, name = rest.rpartition(": ")
     if separator and name in ALARM_KINDS and ALARM_KINDS[name].subject_type == scope:  # as in `point dryer: spike`
-        kind = ALARM_KINDS[name]
-    elif scope in ("bus", "device", "point"):  # as in `device clamp`
-        kind, subject = ALARM_KINDS[scope], rest
-    else:  # as in `clock`
-        kind, subject = ALARM_KINDS.get(key, SITE_FILE), ""
+        return ALARM_KINDS[name], subject
+    if scope in ("bus", "device", "point"):  # as in `device clamp`
+        return ALARM_KINDS[scope], rest
+    return ALARM_KINDS.get(key, SITE_FILE), ""  # as in `clock`
+
+
+def rebuild_alarm(key: str, message: str) -> Alarm:
+    """Rebuild an alarm from before a restart.
+
+    This has to take our own text apart, since the store's note and the file of notices hold only the key and the
+    message, also as earlier releases wrote them. The message stays as it was. Where it ends with another remedy than
+    the kind's, all of it counts as the cause.
+    """
+    kind, subject = parse_alarm_key(key)
     return Alarm(kind, subject, message.removesuffix(f". {kind.remedy}"), kind.remedy, message)

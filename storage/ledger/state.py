@@ -10,7 +10,7 @@ from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from ...config import PointSetup, earliest_due, is_overdue
-from ...config.alarm_kinds import LIMIT_ALARMS, rebuild_alarm
+from ...config.alarm_kinds import LIMIT_ALARMS, parse_alarm_key
 from ...models import FLAGS
 from ...models.operation.figures import WELL_MEASURED_SHARE
 from ...models.screening.plausibility import MAX_CHILLED_RETURN_C
@@ -48,8 +48,9 @@ def alarms_of_point(alarms: Mapping[str, str], setup: PointSetup) -> list[str]:
     subjects = {"point": [setup.name], "device": setup.profiles}
     messages = []
     for key, text in alarms.items():
-        alarm = rebuild_alarm(key, text)
-        if alarm.subject in subjects.get(alarm.kind.subject_type, [alarm.subject]):
+        kind, subject = parse_alarm_key(key)
+        concerns_whole_box = kind.subject_type not in subjects  # or a bus, which a stored setup does not name
+        if concerns_whole_box or subject in subjects[kind.subject_type]:
             messages.append(f"{key}: {text}")
     return messages
 
