@@ -2,7 +2,7 @@
 
 from charset_normalizer import from_bytes
 
-# Python's name of each encoding that is recognised without being told, and its name in messages.
+# Python's name of each encoding that is detected, and its name in messages.
 ENCODING_NAMES = {
     "utf_8": "UTF-8",
     "cp1252": "Windows-1252",

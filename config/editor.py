@@ -155,10 +155,9 @@ class SiteEditor:
                 point.pop(name, None)
         if self.current_answers.influx_url and not answers.influx_url:
             document.pop("influx", None)
-        if (answers.profile, answers.temperature_profile) != (
-            self.current_answers.profile,
-            self.current_answers.temperature_profile,
-        ):
+        has_other_meter = answers.profile != self.current_answers.profile
+        has_other_module = answers.temperature_profile != self.current_answers.temperature_profile
+        if has_other_meter or has_other_module:
             self._reassign_channels(document, answers, meter, module)
             if needs_long_interval(meter, module) and self._settings.interval_s < MIN_BATTERY_INTERVAL_S:
                 point["interval_s"] = BATTERY_INTERVAL_S

@@ -61,7 +61,8 @@ class KitCalibration:
         else:
             raise InputError(f"{self._path}: has no point {setup.name}; {suggest_choices(setup.name, points)}")
         if any(serials):
-            is_swapped = _sensor_serials(kit) == serials[::-1] != serials
+            are_distinct = serials[0] != serials[1]
+            is_swapped = are_distinct and _sensor_serials(kit) == serials[::-1]
         else:
             is_swapped = (kit["supply"], kit["return"]) == (old["return"], old["supply"])
         if is_swapped:

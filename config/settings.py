@@ -105,16 +105,13 @@ class PointSettings(Installation):
     modbus_unit: BoxKey[Annotated[int | None, CHANGES_NO_FIGURE]] = Field(default=None, ge=1, le=247)
     reference: CustomerKey[Annotated[str | None, CHANGES_NO_FIGURE]] = None  # an inline meter's energy, for `verify`
     reference_volume: CustomerKey[Annotated[str | None, CHANGES_NO_FIGURE]] = None  # and its volume
-    billing_meter: CustomerKey[Annotated[BillingMeter | None, CHANGES_NO_FIGURE]] = (
-        None  # its plate, whether it is logged or not
-    )
+    # The inline meter's plate, whether it is logged or not.
+    billing_meter: CustomerKey[Annotated[BillingMeter | None, CHANGES_NO_FIGURE]] = None
     reference_interval_s: CustomerKey[Annotated[float, CHANGES_NO_FIGURE]] = Field(default=900.0, ge=0.1, le=86_400)
-    renamed_from: MountingKey[Annotated[Name | None, CHANGES_NO_FIGURE]] = (
-        None  # the point whose totals this one carries on
-    )
-    max_skew_s: BoxKey[Annotated[float, CHANGES_NO_FIGURE]] = Field(
-        default=2.0, gt=0
-    )  # between the readings of one sample
+    # The point whose totals this one carries on.
+    renamed_from: MountingKey[Annotated[Name | None, CHANGES_NO_FIGURE]] = None
+    # The longest time between the readings of one sample.
+    max_skew_s: BoxKey[Annotated[float, CHANGES_NO_FIGURE]] = Field(default=2.0, gt=0)
 
     @model_validator(mode="before")
     @classmethod

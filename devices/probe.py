@@ -131,6 +131,10 @@ class DeviceSearch:
                 return reply
         return None
 
+    async def _ask_for_acknowledgement(self, access: DeviceAccess, unit: int, frame: bytes) -> bool | ReadError | None:
+        """Send an M-Bus frame, and return True if it is acknowledged, or else what `_ask` does."""
+        return await self._ask(access, unit, frame, mbus.find_acknowledgement, 48)
+
     async def _is_unit_present(self, access: DeviceAccess, unit: int) -> bool:
         framing = access.framing or "tcp"
         transaction = 1 + unit
@@ -193,9 +197,8 @@ class DeviceSearch:
                 return [DeviceAccess(wake=wake)]
             stated_line = [self._line] if self._line != LineSettings() and self._line.format == format_ else []
             lines = dict.fromkeys([*stated_line, *(LineSettings(baud, format_) for baud in self._bauds or bauds)])
-            return [DeviceAccess(baud=baud, format=line_format, wake=wake) for baud, line_format in lines][
-                : 1 if wake else None
-            ]
+            accesses = [DeviceAccess(baud=baud, format=line_format, wake=wake) for baud, line_format in lines]
+            return accesses[:1] if wake else accesses
 
         for access in accesses_for(_MBUS_BAUDS, "8E1"):
             if meters := await self._find_mbus_meters(access, units):
@@ -213,7 +216,7 @@ class DeviceSearch:
         Every meter answers the address 254. If several do, their secondary addresses tell them apart.
         """
         link, reset_all = self._bus.link, mbus.short_frame(mbus.RESET, mbus.ANY_UNIT)
-        if not access.wake and await self._ask(access, mbus.ANY_UNIT, reset_all, mbus.find_acknowledgement, 48) is None:
+        if not access.wake and await self._ask_for_acknowledgement(access, mbus.ANY_UNIT, reset_all) is None:
             return []
         link.use_access(access)
         first_telegrams: list[mbus.Telegram] = []
@@ -222,13 +225,10 @@ class DeviceSearch:
                 first_telegrams = [await anext(source)]
         if not (first_telegrams or access.wake):
             first_telegrams = [telegram async for telegram in self._search_secondary(access, "")]
-            for unit in (
-                unit for unit in (0, *units) if unit not in [telegram.primary for telegram in first_telegrams]
-            ):
-                if (
-                    await self._ask(access, unit, mbus.short_frame(mbus.RESET, unit), mbus.find_acknowledgement, 48)
-                    is True
-                ):
+            for unit in (0, *units):
+                if any(telegram.primary == unit for telegram in first_telegrams):
+                    continue
+                if await self._ask_for_acknowledgement(access, unit, mbus.short_frame(mbus.RESET, unit)) is True:
                     first_telegrams.append(mbus.Telegram({}, unit))
         primaries = [telegram.primary for telegram in first_telegrams]
         meters = []
@@ -250,23 +250,16 @@ class DeviceSearch:
             self._selection_count += 1
             if self._selection_count > _MAX_SELECTIONS:  # noise answers everything
                 return
-            if (
-                await self._ask(access, mbus.SELECTED, mbus.selection_frame(wanted), mbus.find_acknowledgement, 48)
-                is not None
-            ):
-                parse = partial(mbus.find_reply, mbus.SELECTED, secondary=wanted)
-                reply = await self._ask(
-                    access,
-                    mbus.SELECTED,
-                    mbus.short_frame(mbus.REQUEST_DATA, mbus.SELECTED),
-                    parse,
-                    mbus.MAX_FRAME_BYTES,
-                )
-                if isinstance(reply, mbus.Telegram):
-                    yield reply
-                elif reply and reply.fault is not Fault.REFUSED:
-                    async for telegram in self._search_secondary(access, prefix + digit):
-                        yield telegram
+            if await self._ask_for_acknowledgement(access, mbus.SELECTED, mbus.selection_frame(wanted)) is None:
+                continue
+            request = mbus.short_frame(mbus.REQUEST_DATA, mbus.SELECTED)
+            parse = partial(mbus.find_reply, mbus.SELECTED, secondary=wanted)
+            reply = await self._ask(access, mbus.SELECTED, request, parse, mbus.MAX_FRAME_BYTES)
+            if isinstance(reply, mbus.Telegram):
+                yield reply
+            elif reply and reply.fault is not Fault.REFUSED:
+                async for telegram in self._search_secondary(access, prefix + digit):
+                    yield telegram
 
     async def _describe_meter(
         self, name: str, access: DeviceAccess, unit: int, secondary: str | None = None, needs_secondary: bool = False

@@ -37,7 +37,6 @@ class SysfsDriver:
 
     def reset(self) -> None:
         """Do nothing, since every read is a complete one."""
-        pass
 
     async def read(self) -> Fields:
         """Return a field for each channel, or raise a `ReadError`."""

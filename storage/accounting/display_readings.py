@@ -81,7 +81,8 @@ def display_readings(store: Store, point: str, site: str) -> list[DisplayReading
             )
         elif number in readings:  # a salvage may have lost the reading itself
             readings[number] = readings[number]._replace(withdrawn_ms=event.made_ms)
-    return sorted((reading for reading in readings.values() if reading.site == site), key=lambda it: it.time_ms)
+    at_site = (reading for reading in readings.values() if reading.site == site)
+    return sorted(at_site, key=lambda reading: reading.time_ms)
 
 
 def add_display_reading(

@@ -111,9 +111,8 @@ class _Recomputation:
         self._new = _Computation(edges_ms, start, state)
         self._old_blocks: list[Block] = []  # those that have anything inside the range
         self._new_blocks: list[Block] = []  # the same, with only what lies inside, and the new computation's totals
-        self._adapted_setups: dict[
-            PointSetup, PointSetup
-        ] = {}  # by a setup in force: the new one, for the layout of its records
+        # By a setup in force: the new one, for the layout of its records.
+        self._adapted_setups: dict[PointSetup, PointSetup] = {}
         self._entry_totals: tuple[Totals, Totals] | None = None  # old and new, before the first sample inside
         self._old_exit_state = state  # after the last item inside
         self._new_exit_state = state

@@ -247,11 +247,8 @@ def _check_headers(path: Path, archive: zipfile.ZipFile) -> None:
             file.seek(member.header_offset)
             flags, crc, packed_bytes, unpacked_bytes = _LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))
             has_sizes = not (flags & _HAS_SIZES_BEHIND or _SIZE_IS_ELSEWHERE in (packed_bytes, unpacked_bytes))
-            if has_sizes and (crc, packed_bytes, unpacked_bytes) != (
-                member.CRC,
-                member.compress_size,
-                member.file_size,
-            ):
+            as_listed = member.CRC, member.compress_size, member.file_size
+            if has_sizes and (crc, packed_bytes, unpacked_bytes) != as_listed:
                 raise zipfile.BadZipFile
             if flags & member.flag_bits & _IS_ENCRYPTED:
                 raise InputError(f"{path}: was packed again with a password; unpack it, and pack it without one")

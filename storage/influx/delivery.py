@@ -135,7 +135,7 @@ def deliver_lines(
 
 
 def retry(request: Callable[[], _Result], report: Callable[[str], None], max_retries: int) -> _Result:
-    """Call `request`, and try again while the server or the link is only busy. Each wait is told to `report`."""
+    """Call `request`, and try again while the server or the link is only busy. Each wait is passed to `report`."""
     for attempt in range(1, max_retries + 1):
         try:
             return request()

@@ -37,7 +37,7 @@ class Resender:
         keeps_retrying: bool = True,
         notes_progress: bool = True,
     ) -> None:
-        """`report` is told of each wait for a busy server. Without `keeps_retrying`, there is one retry only.
+        """`report` gets a message at each wait for a busy server. Without `keeps_retrying`, there is one retry only.
 
         Without `notes_progress`, no store is changed. Nor is one whose daemon sends to another bucket.
         """

@@ -126,5 +126,6 @@ def _volume_m3(energy_kwh: Register, volume_m3: Register, times: TimeSet) -> flo
     is_known = np.ones(len(edges_ms) - 1, bool)
     for gap_start_ms, gap_end_ms in gaps:
         is_known &= (edges_ms[1:] <= gap_start_ms) | (edges_ms[:-1] >= gap_end_ms)
-    known_kwh, known_m3 = (float(np.diff(each.counted_at(edges_ms)) @ is_known) for each in (energy_kwh, volume_m3))
+    known_kwh = float(np.diff(energy_kwh.counted_at(edges_ms)) @ is_known)
+    known_m3 = float(np.diff(volume_m3.counted_at(edges_ms)) @ is_known)
     return known_m3 * times.gain(energy_kwh) / known_kwh if known_kwh else 0.0

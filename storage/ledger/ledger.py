@@ -294,7 +294,7 @@ class Ledger:
         measured = self._boxes_by_meter(self.billing, boxes, customers)
         if not (summaries := self.billing.summaries(window)):
             self._warnings.append(f"{self.billing.name} has no readings for that period")
-        return [each for each in summaries if each.record.number not in measured]
+        return [summary for summary in summaries if summary.record.number not in measured]
 
     def _boxes_by_meter(
         self, billing: BillingSource, boxes: Collection[PointName], customers: CustomerSettings | None

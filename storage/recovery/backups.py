@@ -63,7 +63,7 @@ def write_backup(state_dir: Path, path: Path, show_progress: Callable[[float], N
                 raise Failure(f"no copy could be written, since {problem}") from None
             if not _is_intact(state_dir, show_progress):
                 raise Failure(f"{store.path} is damaged ({error}), so no backup was made; {SALVAGE_REMEDY}") from None
-            raise Failure(f"no sound copy could be written to {path.parent} ({error}); use another medium") from None
+            raise Failure(f"no intact copy could be written to {path.parent} ({error}); use another medium") from None
 
 
 def _is_intact(source: Path, show_progress: Callable[[float], None] = lambda _: None) -> bool:

@@ -138,9 +138,8 @@ class StoreConnections:
             self._upgrade_needs_bytes = error.needed_bytes
             raise
         except UnsupportedStoreError:
-            if (
-                snapshot and snapshot.format <= FORMAT_VERSION
-            ):  # so the file was ours, and no newer release has run here
+            # Such a snapshot shows that the file was ours, and that no newer release has run here.
+            if snapshot and snapshot.format <= FORMAT_VERSION:
                 raise CorruptStoreError("its header is damaged") from None
             raise
 

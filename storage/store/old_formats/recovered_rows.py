@@ -49,9 +49,8 @@ class OldRecoveredRows(RecoveredRows):
 
     def __init__(self, rows: RowIndex, is_backup: bool) -> None:
         super().__init__(rows, is_backup)
-        self._seals: dict[int, int] = {
-            row[0]: row[1] for row in rows.of_kind("seal")
-        }  # by block id, or minus a period's id
+        # By a block's id, or minus a period's.
+        self._seals: dict[int, int] = {row[0]: row[1] for row in rows.of_kind("seal")}
 
     @property
     def origin(self) -> str | None:

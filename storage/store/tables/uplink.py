@@ -98,9 +98,8 @@ class UplinkTables:
             if row is None:
                 continue
             stored_status = row[0]
-            if (
-                new_status is SendStatus.HELD and stored_status != period.send_status
-            ):  # a person has settled it meanwhile
+            was_settled_meanwhile = stored_status != period.send_status
+            if new_status is SendStatus.HELD and was_settled_meanwhile:
                 continue
             self._db.execute("UPDATE periods SET sent = ? WHERE id = ?", (new_status, period.id))
             if stored_status == SendStatus.HELD:
