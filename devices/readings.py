@@ -111,7 +111,7 @@ class Decoder:
         channel, raw = self._profile.channels[name], self.raw(name)
         values, faults = raw.astype(float), self._records[self._prefix + name]["fault"]
         flags: Flags = []
-        if faults.any():
+        if np.count_nonzero(faults):
             flags += [(fault.name.lower(), hit) for fault in Fault if (hit := faults == fault).any()]
         if channel.invalid:
             # Manuals print 0x8000 for a signed register, so the sentinel wraps around like the value.

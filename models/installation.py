@@ -205,22 +205,22 @@ class Installation(Spec):
         """Return the flow that has this velocity in the flow sensor's pipe, or the fallback if no pipe is given."""
         return velocity_m_s * 3600 * self.flow_pipe.area_m2 if self.flow_pipe else without_pipe_m3h
 
-    @property
+    @cached_property
     def creep_m3h(self) -> float:
         """The flow below which the water counts as standing."""
         return self.flow_at_m3h(0.02, without_pipe_m3h=0.02)
 
-    @property
+    @cached_property
     def highest_usual_m3h(self) -> float:
         """The flow above which a reading is accepted only once it has lasted."""
         return self.flow_at_m3h(6.0, without_pipe_m3h=200.0)
 
-    @property
+    @cached_property
     def highest_possible_m3h(self) -> float:
         """The flow above which a reading must be wrong. Heating pipes are laid out for 3 m/s at most."""
         return self.flow_at_m3h(12.0, without_pipe_m3h=math.inf)
 
-    @property
+    @cached_property
     def has_surface_sensor(self) -> bool:
         """Whether either temperature sensor sits on the pipe's surface."""
         return bool(self.supply_side.surface or self.return_side.surface)

@@ -4,6 +4,7 @@
 batch needs is in `State`, so how samples are cut into batches never changes a result.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import Any, Self, TypedDict
@@ -11,6 +12,7 @@ from typing import Any, Self, TypedDict
 import numpy as np
 from pydantic import TypeAdapter
 
+from .arrays import all_true
 from .corrections.counter_flow import derive_counter_flow
 from .corrections.lag import LagCorrection, NoiseStates, Trails
 from .corrections.power import OperatingPoint, operating_point
@@ -162,8 +164,9 @@ class Results:
         The totals do not need them, so they are computed only when asked for.
         """
         u_kw = self.summands_kw.copy()
-        if rows := [row for row, term in enumerate(self.budget) if term.size.summand]:
-            u_kw[rows] = contributions_kw([self.budget[row] for row in rows], self.point)
+        for row, (_, size) in enumerate(self.budget):
+            if size.summand and size.formula:
+                u_kw[row] = size.formula(self.point)
         return u_kw
 
     @cached_property
@@ -181,9 +184,9 @@ class Results:
         That part is no error of the power, so such a term counts only where it exceeds three times its noise.
         """
         return {
-            term.name: np.minimum(row_kw**2, (3 * term.size.noise(self.point)) ** 2)
-            for term, row_kw in zip(self.budget, self.contributions_kw, strict=True)
-            if term.size.noise
+            source.name: np.minimum(self.contributions_kw[row] ** 2, (3.0 * size.noise(self.point)) ** 2)
+            for row, (source, size) in enumerate(self.budget)
+            if size.noise
         }
 
     @np.errstate(all="ignore")
@@ -302,11 +305,13 @@ class Meter:
         voids = NO_ACCOUNT
         if self.edition >= FOURTH_EDITION:
             voids = account_for_voids(installation, batch, flags, spikes.rejections, state.voids or VoidState())
-            added_terms = () if voids.rejected_kwh is None else (REJECTED_TERM,)
-            batch = batch._replace(added_terms=added_terms, bridging_kwh2=voids.bridging_kwh2)
+        if voids.rejected_kwh is not None:
+            batch = batch._replace(added_terms=(REJECTED_TERM,))
+        if voids.bridging_kwh2 is not None:
+            batch = batch._replace(bridging_kwh2=voids.bridging_kwh2)
         running, settled, edge = integrate(batch, state.totals, state.edge, has_sampling=self.edition > FIRST_EDITION)
         running.column("samples")[:] += valid.cumsum()
-        if not valid.all():
+        if not all_true(valid):
             running.column("invalid_samples")[:] += (~valid).cumsum()
         voids.add_to(running)
         counter = state.counter
@@ -338,19 +343,21 @@ class Meter:
         register_m3 = np.zeros(len(samples)) if samples.own_m3 is None else np.fmax(samples.own_m3, 0)
         temperatures_c = point.t_supply_sensor_c, point.t_return_sensor_c
         readings = np.array([samples.time_s, point.flow_m3h, *temperatures_c, register_m3])
-        if len(indices) < len(samples):
-            readings = readings[:, indices]
         is_counted = samples.volume_m3 is not None
-        verdicts = screen_spikes(self.installation, readings, state, self.edition, is_counted).reindexed(indices)
-        for index, flag in verdicts.jumped.items():
+        if len(indices) == len(samples):
+            findings = screen_spikes(self.installation, readings, state, self.edition, is_counted)
+        else:
+            findings = screen_spikes(self.installation, readings[:, indices], state, self.edition, is_counted)
+            findings = findings.reindexed(indices)
+        for index, flag in findings.jumped.items():
             point.flags[index] |= FLAG_BITS[flag]
-        return verdicts
+        return findings
 
 
 def _check_times(time_s: Floats, carried_s: float | None) -> None:
     """Raise ValueError unless there are times, finite and in order, that follow on the batch before."""
     if not len(time_s):
         raise ValueError("a batch needs at least one sample")
-    in_order = (time_s[1:] >= time_s[:-1]).all() and (carried_s is None or time_s[0] >= carried_s)
-    if not (in_order and np.isfinite(time_s[-1] - time_s[0])):
+    in_order = all_true(time_s[1:] >= time_s[:-1]) and (carried_s is None or time_s[0] >= carried_s)
+    if not (in_order and math.isfinite(time_s[-1] - time_s[0])):
         raise ValueError("time_s must be finite and must not decrease; sort the samples first")

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import all_true, any_true, prepend
 from ..installation import Installation, Side
-from ..instruments.surface import FILM_TURBULENT_REYNOLDS, FilmLiquid, nusselt
+from ..instruments.surface import FILM_TURBULENT_REYNOLDS, film_w_mk
 from ..materials.pipe import Pipe
 from ..materials.water import Liquid
 from ..samples import Samples
@@ -55,14 +56,32 @@ class NoiseState(NamedTuple):
 NoiseStates = dict[str, NoiseState]  # by side
 
 
-def wall_lag_s(pipe: Pipe, reynolds: Floats, liquid: FilmLiquid) -> Floats:
+def wall_lag_s(pipe: Pipe, film_w_mk: Floats) -> Floats:
     """Return the time constant of the wall, including the film between it and the water.
 
     T_w = c·(b² − a²)/(Nu·λ_water) + (c/λ_wall)·(b²/2·ln(b/a) − (b² − a²)/4), with a and b the inner and outer radius.
     """
     ring_m2 = (pipe.outside_m**2 - pipe.bore_m**2) / 4
-    film_s = pipe.heat_capacity_j_m3k * ring_m2 / (nusselt(reynolds, liquid) * liquid.conductivity_w_mk)
+    film_s = pipe.heat_capacity_j_m3k * ring_m2 / film_w_mk
     return film_s + _conduction_s(pipe)
+
+
+def _wall_lags_s(pipe: Pipe, side: SideConditions, other_flow_m3h: Floats | None) -> tuple[Floats, Floats | float]:
+    """Return T_w behind a turbulent film, and what a slower film adds to it.
+
+    The film is that of the steady corrections, unless another flow is given.
+    """
+    reynolds, film = side.reynolds, side.film_w_mk
+    if other_flow_m3h is not None:
+        reynolds = pipe.reynolds(other_flow_m3h, side.at_sensor.kinematic_viscosity_m2_s)
+        film = film_w_mk(reynolds, side.at_sensor)
+    assert reynolds is not None
+    assert film is not None
+    wall_s = wall_lag_s(pipe, film)
+    if not any_true(reynolds < FILM_TURBULENT_REYNOLDS):
+        return wall_s, 0.0
+    turbulent_s = wall_lag_s(pipe, film_w_mk(np.maximum(reynolds, FILM_TURBULENT_REYNOLDS), side.at_sensor))
+    return turbulent_s, wall_s - turbulent_s
 
 
 def _conduction_s(pipe: Pipe) -> float:
@@ -120,7 +139,7 @@ class LagCorrection:
         reynolds = np.maximum(0.5 * pipe.bore_m / liquid.kinematic_viscosity_m2_s, FILM_TURBULENT_REYNOLDS)
         step_noise_k = (side.sensor.step_k or 0) / math.sqrt(12)
         noise_k = math.hypot(_READING_NOISE_K, step_noise_k)
-        chosen_window_s = choose_window_s(sensor_s, wall_lag_s(pipe, reynolds, liquid)[0], noise_k)
+        chosen_window_s = choose_window_s(sensor_s, wall_lag_s(pipe, film_w_mk(reynolds, liquid))[0], noise_k)
         return _SideConstants(name, pipe, sensor_s, chosen_window_s, noise_k, step_noise_k, _conduction_s(pipe))
 
     def apply(
@@ -137,8 +156,12 @@ class LagCorrection:
             flow_m3h = self._undamped(flow_m3h, damping_s * slopes.slope("flow", 2 * _SLACK_S, flow_m3h))
         lags, noises = None, dict(noises)
         if any(self._sides):
+            # The steady corrections have seen the flow with its damping, and a mass flow before its last conversion.
+            other_flow_m3h = flow_m3h if damping_s or samples.mass_flow_kg_s is not None else None
             supply, return_ = (
-                self._side_lag(constants, side, flow_m3h, slopes, noises) if constants else SideLag.zero(len(samples))
+                self._side_lag(constants, side, other_flow_m3h, slopes, noises)
+                if constants
+                else SideLag.zero(len(samples))
                 for constants, side in zip(self._sides, point.sides, strict=True)
             )
             lags = Lags(supply, return_, self._is_undone(point, supply, return_))
@@ -176,19 +199,21 @@ class LagCorrection:
         return np.where(flow_m3h > 0, limited_m3h, flow_m3h)
 
     def _side_lag(
-        self, constants: _SideConstants, side: SideConditions, flow_m3h: Floats, slopes: "_Slopes", noises: NoiseStates
+        self,
+        constants: _SideConstants,
+        side: SideConditions,
+        other_flow_m3h: Floats | None,
+        slopes: "_Slopes",
+        noises: NoiseStates,
     ) -> SideLag:
         """Compute one side's lag and its errors, and put the side's new entry into `noises`."""
         name, pipe, sensor_s, window_s, noise_k, step_noise_k, conduction_s = constants
         slope_k_s = slopes.slope(name, window_s, side.at_sensor.t_c)
         sensor_k = sensor_s * slope_k_s
         wall_k_s = slopes.slope(f"{name} wall", window_s, side.at_sensor.t_c + sensor_k)
-        reynolds = pipe.reynolds(flow_m3h, side.at_sensor.kinematic_viscosity_m2_s)
-        wall_s = wall_lag_s(pipe, np.maximum(reynolds, FILM_TURBULENT_REYNOLDS), side.at_sensor)
-        is_slow = reynolds < FILM_TURBULENT_REYNOLDS
-        extra_s = np.where(is_slow, wall_lag_s(pipe, reynolds, side.at_sensor) - wall_s, 0) if is_slow.any() else 0.0
+        wall_s, extra_s = _wall_lags_s(pipe, side, other_flow_m3h)
         # What a first-order model leaves: each slope is half a window old, and a thick wall delays as well as smooths.
-        second_order_s2 = (sensor_s + wall_s) * (window_s / 2) + conduction_s * (wall_s / 3 - conduction_s / 6)
+        second_order_s2 = (sensor_s + wall_s) * (window_s / 2) + conduction_s * (wall_s / 3.0 - conduction_s / 6)
         # It also leaves that the film has the water's temperature, while T_w takes it at the sensor's reading.
         wall_k = wall_s * wall_k_s
         total_k = sensor_k + wall_k
@@ -199,10 +224,10 @@ class LagCorrection:
         step_k, step_before_k = slope_k_s * span_s, (slope_k_s - curvature_k_s2 * span_s) * span_s
         reading_noise_k = np.zeros(len(per_s))
         if self._measures_noise:
-            zigzag_k = np.minimum(np.abs(step_k), np.abs(step_before_k))
-            zigzag_k *= (step_k * step_before_k < 0) & (span_s <= window_s + _NOISE_WITHIN_S)
+            is_zigzag = (step_k * step_before_k < 0.0) & (span_s <= window_s + _NOISE_WITHIN_S)
+            zigzag_k = np.minimum(np.abs(step_k), np.abs(step_before_k)) * is_zigzag
             reading_noise_k, noises[name] = _measure_noise_k(
-                zigzag_k[slopes.valid_part], slopes.valid_counts, noises.get(name) or NoiseState()
+                zigzag_k[slopes.valid_part], slopes.valid, noises.get(name) or NoiseState()
             )
             reading_noise_k = np.maximum(reading_noise_k, step_noise_k)
             noise_k = np.maximum(reading_noise_k, noise_k)
@@ -218,18 +243,22 @@ class LagCorrection:
         )
 
 
-def _measure_noise_k(zigzag_k: Floats, counts: Ints, before: NoiseState) -> tuple[Floats, NoiseState]:
+def _measure_noise_k(zigzag_k: Floats, valid: Bools, before: NoiseState) -> tuple[Floats | float, NoiseState]:
     """Return a sensor's noise σ at each sample, and the sums to carry on.
 
     σ is √π times the mean by which a reading lies outside both its neighbours, to which a real change adds next to
-    nothing. `zigzag_k` has that distance for the valid samples, and `counts` says for every sample how many of those
-    have come up to it. Each sample gets the σ of the last full run of `_NOISE_SAMPLES`, or until there is one, of all
-    samples so far.
+    nothing. `zigzag_k` has that distance for the valid samples. Each sample gets the σ of the last full run of
+    `_NOISE_SAMPLES`, or until there is one, of all samples so far. If that is the same for all, it is one number.
     """
-    sums_k = np.concatenate(([before.sum_k], zigzag_k)).cumsum()  # in order, whatever the batches
+    sums_k = np.add.accumulate(prepend(before.sum_k, zigzag_k))  # in order, whatever the batches
     in_open_run = before.samples % _NOISE_SAMPLES
-    run_ends_k = np.concatenate(([before.sum_before_k], sums_k[_NOISE_SAMPLES - in_open_run :: _NOISE_SAMPLES]))
-    levels_k = np.concatenate(([before.level_k], (run_ends_k[1:] - run_ends_k[:-1]) / _NOISE_SAMPLES))
+    has_new_level = before.samples < _NOISE_SAMPLES or in_open_run + len(zigzag_k) >= _NOISE_SAMPLES
+    if not has_new_level:
+        after = NoiseState(before.samples + len(zigzag_k), float(sums_k[-1]), before.sum_before_k, before.level_k)
+        return math.sqrt(math.pi) * before.level_k, after
+    run_ends_k = prepend(before.sum_before_k, sums_k[_NOISE_SAMPLES - in_open_run :: _NOISE_SAMPLES])
+    levels_k = prepend(before.level_k, (run_ends_k[1:] - run_ends_k[:-1]) / _NOISE_SAMPLES)
+    counts = valid.cumsum()
     level_k = levels_k[(in_open_run + counts) // _NOISE_SAMPLES]
     if before.samples < _NOISE_SAMPLES:
         so_far = before.samples + counts
@@ -255,8 +284,8 @@ class _Slopes:
         self._time_s, self._max_gap_s, self._before = time_s, max_gap_s, trails
         self._by_times: dict[tuple[float, ...], _SlopeSpans] = {}
         self._by_name: dict[str, _SlopeSpans] = {}
-        self.valid_counts = valid.cumsum()
-        self.valid_part = slice(None) if self.valid_counts[-1] == len(valid) else valid
+        self.valid = valid
+        self.valid_part = slice(None) if all_true(valid) else valid
         self.trails: Trails = {}
 
     def spans(self, name: str) -> tuple[Floats, Floats]:
@@ -281,9 +310,10 @@ class _Slopes:
         if not len(valid_s):
             return _SlopeSpans(earlier, np.zeros(len(earlier)), np.zeros(len(earlier)), 0, [])
         span_s = self._time_s - valid_s[earlier]
-        per_s = 1 / span_s
+        per_s = 1.0 / span_s
         is_lacking = (earlier < 0) | (span_s > window_s + self._max_gap_s)
-        span_s[is_lacking] = per_s[is_lacking] = 0
+        if any_true(is_lacking):
+            span_s[is_lacking] = per_s[is_lacking] = 0
         first = max(int(earlier[-1]), 0)
         return _SlopeSpans(earlier, span_s, per_s, first, valid_s[first:].tolist())
 

@@ -14,7 +14,7 @@ class LagNoise(NamedTuple):
     The totals need none of this, so each value is computed only when asked for.
     """
 
-    reading_k: Floats  # the measured noise of the reading x
+    reading_k: Floats | float  # the measured noise of the reading x
     effective_k: Floats | float  # that, or the assumed noise if it is larger
     sensor_s: float
     wall_s: Floats
@@ -42,7 +42,7 @@ class LagNoise(NamedTuple):
     def per_response_k_s(self) -> Floats:
         """The noise of `SideLag.per_response_k_s`."""
         n = self.wall_s * self.per_s
-        return self.effective_k * self.per_s * np.sqrt(2 + 6 * n * (1 + n))
+        return self.effective_k * self.per_s * np.sqrt(2.0 + 6.0 * n * (1.0 + n))
 
 
 def noise_gain(m: Floats | float, n: Floats | float) -> Floats:

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import all_true
 from ..flags import FLAG_BITS, VOIDING_BITS
 from ..installation import Installation, Side
 from ..instruments.flow import corrected_flow_m3h, transit_flow_m3h
 from ..instruments.pt100 import calibrated_c
-from ..instruments.surface import surface_error, water_temperature_c
+from ..instruments.surface import film_w_mk, surface_error, water_temperature_c
 from ..materials.water import Liquid, heat_coefficient_kwh_m3k
 from ..samples import Samples
 from ..spec import Bools, Floats, Ints
@@ -28,8 +29,10 @@ class SideConditions(NamedTuple):
 
     at_sensor: Liquid  # the liquid at the sensor's own temperature
     liquid: Liquid  # the liquid at its temperature in the pipe
-    reynolds: Floats | None = None  # this and `ambient_c` only for a sensor on the surface
+    # The rest is only for a sensor on the surface.
+    reynolds: Floats | None = None
     ambient_c: Floats | float = math.nan
+    film_w_mk: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -91,9 +94,9 @@ def operating_point(installation: Installation, samples: Samples, clips: bool = 
     point = _build_point(installation, samples, flow_m3h, at_flow_sensor, (supply, return_), flags, clips)
 
     is_possible_flow = np.abs(point.flow_m3h) <= _max_flow_m3h(installation, samples)
-    is_unusable = ~(is_possible_flow & np.isfinite(point.power_kw))
-    if is_unusable.any():
-        is_unexplained = is_unusable & (flags & VOIDING_BITS == 0)
+    is_usable = is_possible_flow & np.isfinite(point.power_kw)
+    if not all_true(is_usable):
+        is_unexplained = ~is_usable & (flags & VOIDING_BITS == 0)
         reasons = _failure_flags(installation, samples, supply.is_liquid & return_.is_liquid, is_possible_flow)
         flags[is_unexplained] |= reasons[is_unexplained]
     return point
@@ -137,13 +140,14 @@ def _build_point(
     """
     supply = _side_conditions(installation, 0, at_sensors[0], flow_m3h, samples, clips)
     return_ = _side_conditions(installation, 1, at_sensors[1], flow_m3h, samples, clips)
-    _, at_flow_sensor, reynolds, _ = supply if installation.flow_sensor_in == "supply" else return_
+    flow_side = supply if installation.flow_sensor_in == "supply" else return_
+    at_flow_sensor, reynolds = flow_side.liquid, flow_side.reynolds
     if samples.mass_flow_kg_s is not None:  # so that P = ṁ·Δh holds with the corrected temperatures
         flow_m3h = flow_m3h * converted_with.density_kg_m3 / at_flow_sensor.density_kg_m3
     if (pipe := installation.flow_pipe) and reynolds is None:
         reynolds = pipe.reynolds(flow_m3h, at_flow_sensor.kinematic_viscosity_m2_s)
 
-    forward_m3h = np.maximum(flow_m3h, 0)
+    forward_m3h = np.maximum(flow_m3h, 0.0)
     delta_t_k = supply.liquid.t_c - return_.liquid.t_c
     coefficient = heat_coefficient_kwh_m3k(supply.liquid, return_.liquid, at_flow_sensor)
     return OperatingPoint(
@@ -183,11 +187,12 @@ def _side_conditions(
         return SideConditions(at_sensor, at_sensor)
     reynolds = side.pipe.reynolds(flow_m3h, at_sensor.kinematic_viscosity_m2_s)
     air_c = ambient_c(side, samples)
-    t_c = water_temperature_c(at_sensor.t_c, air_c, surface_error(side.pipe, side.surface, reynolds, at_sensor))
+    film = film_w_mk(reynolds, at_sensor)
+    t_c = water_temperature_c(at_sensor.t_c, air_c, surface_error(side.pipe, side.surface, film))
     if loss := installation.losses[index]:
         t_c = water_temperature_c(t_c, air_c, loss)
     table = installation.fluid_table
-    return SideConditions(at_sensor, Liquid(table.clipped_c(t_c) if clips else t_c, table), reynolds, air_c)
+    return SideConditions(at_sensor, Liquid(table.clipped_c(t_c) if clips else t_c, table), reynolds, air_c, film)
 
 
 def ambient_c(side: Side, samples: Samples) -> Floats | float:

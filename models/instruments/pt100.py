@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from ..arrays import any_true
 from ..key_scope import BoxKey, KitKey, MountingKey, MountingResult
 from ..spec import CalibratedInstrument, Floats, RenewalTime, sort_curve
 
@@ -89,7 +90,7 @@ def temperature_c(r_ohm: ArrayLike, sensor: Sensor = _STANDARD_SENSORS[0]) -> Fl
     with np.errstate(invalid="ignore", over="ignore"):
         # This form of the quadratic's root loses no digits near 0 °C and allows B = 0.
         t_c = 2 * rise / (sensor.a + np.sqrt(sensor.a**2 + 4 * sensor.b * rise))
-        if (rise < 0).any():
+        if any_true(rise < 0.0):
             for _ in range(4):  # Newton's method adds the C term
                 excess = sensor.a * t_c + sensor.b * t_c**2 + C * (t_c - 100) * t_c**3 - rise
                 slope = sensor.a + 2 * sensor.b * t_c + C * (4 * t_c - 300) * t_c**2

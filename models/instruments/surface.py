@@ -9,6 +9,7 @@ from typing import Annotated, Literal, NamedTuple, Protocol, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from ..arrays import any_true
 from ..key_scope import MountingResult
 from ..materials.pipe import WALL_CONDUCTIVITY_W_MK, Pipe
 from ..spec import Floats, Keyword, Spec
@@ -170,15 +171,21 @@ def nusselt(reynolds: Floats, fluid: FilmLiquid) -> Floats:
     """
     turbulent_reynolds = np.maximum(reynolds, FILM_TURBULENT_REYNOLDS)
     root = math.sqrt(8) * 1.8 / math.log(10) * np.log(turbulent_reynolds) - math.sqrt(8) * 1.5  # √(8/ξ)
-    turbulent = turbulent_reynolds * fluid.prandtl / (root * (root + 12.7 * (fluid.prandtl_to_two_thirds - 1)))
-    if not (reynolds < FILM_TURBULENT_REYNOLDS).any():
+    turbulent = turbulent_reynolds * fluid.prandtl / (root * (root + 12.7 * (fluid.prandtl_to_two_thirds - 1.0)))
+    is_slow = reynolds < FILM_TURBULENT_REYNOLDS
+    if not any_true(is_slow):
         return turbulent
     share = (reynolds - FILM_LAMINAR_REYNOLDS) / (FILM_TURBULENT_REYNOLDS - FILM_LAMINAR_REYNOLDS)
     blend = LAMINAR_NUSSELT + np.maximum(share, 0) * (turbulent - LAMINAR_NUSSELT)
-    return np.where(reynolds < FILM_TURBULENT_REYNOLDS, blend, turbulent)
+    return np.where(is_slow, blend, turbulent)
 
 
-def surface_error(pipe: Pipe, surface: Surface, reynolds: Floats, fluid: FilmLiquid) -> Floats:
+def film_w_mk(reynolds: Floats, fluid: FilmLiquid) -> Floats:
+    """Return Nu·λ, which is the film's heat transfer coefficient times the bore."""
+    return nusselt(reynolds, fluid) * fluid.conductivity_w_mk
+
+
+def surface_error(pipe: Pipe, surface: Surface, film_w_mk: Floats) -> Floats:
     """Return ε, the share of the drop from water to ambient that lies between the water and the sensor.
 
     1 − ε = R_out/(R_in + R_out) · R_back/(R_paste + R_back): two dividers in a row. R_in (film and wall) and
@@ -188,7 +195,7 @@ def surface_error(pipe: Pipe, surface: Surface, reynolds: Floats, fluid: FilmLiq
     sensor_m2 = surface.sensor_area_mm2 * 1e-6
 
     wall_mk_w = math.log(pipe.outside_m / pipe.bore_m) / (2 * math.pi * pipe.conductivity_w_mk)
-    inner_mk_w = 1 / math.pi / (nusselt(reynolds, fluid) * fluid.conductivity_w_mk) + wall_mk_w
+    inner_mk_w = 1 / math.pi / film_w_mk + wall_mk_w
     insulation_mk_w = math.log(insulated_m / pipe.outside_m) / (2 * math.pi * surface.insulation_w_mk)
     outer_mk_w = insulation_mk_w + 1 / (surface.air_transfer_w_m2k * math.pi * insulated_m)
 
@@ -196,9 +203,9 @@ def surface_error(pipe: Pipe, surface: Surface, reynolds: Floats, fluid: FilmLiq
     cable_w_k = WALL_CONDUCTIVITY_W_MK["copper"] * surface.cable_section_mm2 * 1e-6 / surface.cable_length_m
     back_k_w = 1 / (sensor_m2 / (outer_mk_w * math.pi * pipe.outside_m) + cable_w_k)
 
-    return 1 - outer_mk_w * back_k_w / (paste_k_w + back_k_w) / (inner_mk_w + outer_mk_w)
+    return 1.0 - outer_mk_w * back_k_w / (paste_k_w + back_k_w) / (inner_mk_w + outer_mk_w)
 
 
 def water_temperature_c(t_surface_c: Floats, t_ambient_c: Floats | float, error: Floats | float) -> Floats:
     """Return the water's temperature from a surface temperature and its ε: t_w = (t_s − ε·t_ambient)/(1 − ε)."""
-    return (t_surface_c - error * t_ambient_c) / (1 - error)
+    return (t_surface_c - error * t_ambient_c) / (1.0 - error)

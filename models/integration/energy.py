@@ -12,6 +12,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from ..arrays import all_true, any_true, predecessors, prepend
 from ..corrections.power import OperatingPoint
 from ..screening.spikes import Confirmation
 from ..spec import Bools, EmptyIsNone, Floats
@@ -92,8 +93,6 @@ def integrate(
 
     at_earlier = np.array([knot.per_hour.vector(terms) for knot in earlier])
     rows, per_hour = _integrand_table(at_earlier, _integrands(batch, selected, len(terms)), len(knots_s))
-    at_edge = at_earlier[0]
-    at_edge[rows] = per_hour[:, -1]
 
     # These rows grow by a whole amount in each step, and not by a trapezoid. Missing time stays the last of them.
     gains = {_MISSING_ROW: steps_s * is_gap}
@@ -102,7 +101,7 @@ def integrate(
         powers_kw = [
             per_hour[rows.index(SUM_ROWS[name])] if SUM_ROWS[name] in rows else None for name in _SAMPLING_ROWS
         ]
-        is_exact = is_gap | (steps_s == 0)  # two samples at one time give a jump exactly
+        is_exact = is_gap | (steps_s == 0.0)  # two samples at one time give a jump exactly
         variances, last_step = _sampling_kwh2(np.where(is_exact, np.nan, steps_s), powers_kw, edge.last_step)
         if batch.bridging_kwh2 is not None:
             earlier_steps = np.zeros(len(earlier) - 1)
@@ -110,7 +109,9 @@ def integrate(
                 variances[row] = variances.get(row, 0.0) + np.concatenate((earlier_steps, added))
         gains = variances | gains
     integrand_count = len(rows)
-    rows += gains
+    rows = np.array([*rows, *gains])
+    at_edge = at_earlier[0]
+    at_edge[rows[:integrand_count]] = per_hour[:, -1]
     start = totals.vector(terms)
     start[_MISSING_ROW] = edge.missing_s
     sums = np.empty((len(rows), len(knots_s)))
@@ -118,10 +119,11 @@ def integrate(
     # below.
     flat = per_hour.ravel()
     np.add(flat[1:], flat[1:] if batch.is_counted else flat[:-1], out=sums[:integrand_count].ravel()[1:])
-    sums[:integrand_count, 1:] *= np.where(is_gap, 0.0, steps_s / 7200)
-    sums[integrand_count:, 1:] = list(gains.values())
+    sums[:integrand_count, 1:] *= np.where(is_gap, 0.0, steps_s / 7200.0)
+    for line, gain in enumerate(gains.values(), integrand_count):
+        sums[line, 1:] = gain
     sums[:, 0] = start[rows]
-    sums.cumsum(axis=1, out=sums)
+    np.add.accumulate(sums, axis=1, out=sums)
 
     new_edge = IntegralEdge(
         time_s=float(knots_s[-1]),
@@ -154,7 +156,7 @@ def _select_knots(batch: IntegrationBatch, edge: IntegralEdge) -> tuple[list[Kno
     earlier = [Knot(float(batch.time_s[0]) if edge.time_s is None else edge.time_s, edge.per_hour)]
     if edge.waiting and any(confirmation.waiting_index < 0 for confirmation in batch.confirmations):
         earlier.append(edge.waiting)
-    if batch.valid.all():
+    if all_true(batch.valid):
         return earlier, slice(None)
     selected = batch.valid.copy()
     selected[
@@ -171,7 +173,8 @@ def _find_gaps(
     if isinstance(longest_s, np.ndarray):
         longest_s = np.concatenate((longest_s[: earlier_count - 1], longest_s[selected]))
     is_gap = steps_s > longest_s
-    is_gap[:1] |= edge.broken
+    if edge.broken:
+        is_gap[:1] = True
     if any(confirmation.drops_first for confirmation in batch.confirmations):
         is_gap[1 if edge.broken else 0] = True
     return is_gap
@@ -182,9 +185,10 @@ def _integrand_table(at_earlier: Floats, integrands: dict[int, Floats], knot_cou
     # Whatever still grew at the edge has half a trapezoid to come.
     rows = sorted({*integrands, *at_earlier.nonzero()[1].tolist()})
     per_hour = np.empty((len(rows), knot_count))
-    per_hour[:, : len(at_earlier)] = at_earlier[:, rows].T
+    per_hour[:, : len(at_earlier)] = at_earlier.take(rows, axis=1).T
+    in_batch = per_hour[:, len(at_earlier) :]
     for line, row in enumerate(rows):
-        per_hour[line, len(at_earlier) :] = integrands.get(row, 0.0)
+        in_batch[line] = integrands.get(row, 0.0)
     return rows, per_hour
 
 
@@ -204,15 +208,15 @@ def _sampling_kwh2(
     line through its neighbours. Gaps are NaN in `steps_s`.
     """
     before_s, *before_kw = last_step or IntegrationStep(np.nan, 0.0, 0.0)
-    a_s, b_s = np.concatenate(([before_s], steps_s))[:-1], steps_s
+    a_s, b_s = predecessors(steps_s, before_s), steps_s
     gains, last_kw = {}, []
     for row, knots_kw, first_kw in zip(_SAMPLING_ROWS.values(), powers_kw, before_kw, strict=True):
         if knots_kw is None and not first_kw:
             last_kw.append(0.0)
             continue
-        kw = np.concatenate(([first_kw], np.zeros(len(steps_s) + 1) if knots_kw is None else knots_kw))
-        deviation_kwh = (b_s * (kw[1:-1] - kw[:-2]) + a_s * (kw[1:-1] - kw[2:])) / 7200
-        gains[row] = np.fmax(2 / 3 * deviation_kwh * deviation_kwh, 0)  # which turns NaN into 0
+        kw = prepend(first_kw, np.zeros(len(steps_s) + 1) if knots_kw is None else knots_kw)
+        deviation_kwh = (b_s * (kw[1:-1] - kw[:-2]) + a_s * (kw[1:-1] - kw[2:])) / 7200.0
+        gains[row] = np.fmax(2 / 3 * deviation_kwh * deviation_kwh, 0.0)  # which turns NaN into 0
         last_kw.append(float(kw[-2]))
     last_s = float(steps_s[-1]) if len(steps_s) else before_s
     return gains, None if math.isnan(last_s) else IntegrationStep(last_s, *last_kw)
@@ -222,11 +226,11 @@ def _integrands(batch: IntegrationBatch, selected: Bools | slice, term_count: in
     """Return the growth per hour at the selected samples, by row of the totals. Rows of zeros may be left out."""
     point = batch.point
     power_kw, flow_m3h, u_kw = point.power_kw[selected], point.flow_m3h[selected], batch.u_kw[:, selected]
-    rows = {SUM_ROWS["heat_kwh"]: np.maximum(power_kw, 0), SUM_ROWS["volume_m3"]: point.forward_m3h[selected]}
-    if (flow_m3h < 0).any():
+    rows = {SUM_ROWS["heat_kwh"]: np.maximum(power_kw, 0.0), SUM_ROWS["volume_m3"]: point.forward_m3h[selected]}
+    if any_true(flow_m3h < 0.0):
         rows[SUM_ROWS["reverse_volume_m3"]] = np.maximum(-flow_m3h, 0)
-    is_cooling = point.delta_t_k[selected] < 0
-    if is_cooling.any():
+    is_cooling = point.delta_t_k[selected] < 0.0
+    if any_true(is_cooling):
         rows[SUM_ROWS["cooling_kwh"]] = np.maximum(-power_kw, 0)
         rows |= _nonzero_rows(u_kw * is_cooling, len(SUM_NAMES) + term_count)
         u_kw = u_kw * ~is_cooling
@@ -238,4 +242,4 @@ def _nonzero_rows(table: Floats, first_row: int) -> dict[int, Floats]:
 
     Many terms are 0 most of the time, and summing a row is the most expensive step of all.
     """
-    return {first_row + line: table[line] for line in np.nonzero(table.any(axis=1))[0].tolist()}
+    return {first_row + line: table[line] for line in table.any(axis=1).nonzero()[0].tolist()}

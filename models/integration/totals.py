@@ -169,26 +169,27 @@ class Totals:
 
     def vector(self, terms: tuple[str, ...]) -> Floats:
         """Return the totals as a vector: `SUM_NAMES`, the S_j of heat and of cooling, and the voided times."""
-        heat, cooling = self.heat_terms_kwh.get, self.cooling_terms_kwh.get
-        zeros = repeat(0.0)
-        voided_s = map(self.voided_s.get, VOIDING_FLAGS, zeros)
-        return np.array(
-            [*_get_sums(self), *map(heat, terms, zeros), *map(cooling, terms, zeros), *voided_s], dtype=float
-        )
+        values = list(_get_sums(self))
+        parts = (self.heat_terms_kwh, terms), (self.cooling_terms_kwh, terms), (self.voided_s, VOIDING_FLAGS)
+        for by_name, names in parts:
+            values += map(by_name.get, names, repeat(0.0)) if by_name else [0.0] * len(names)
+        return np.array(values, float)
 
     @classmethod
     def from_vector(cls, terms: tuple[str, ...], vector: Floats) -> Self:
         """Build totals from a vector that is laid out as by `vector`. Terms whose sum is 0 are left out."""
         values = vector.tolist()
-        sums = dict(zip(SUM_NAMES, values, strict=False))
-        sums["samples"], sums["invalid_samples"] = round(sums["samples"]), round(sums["invalid_samples"])
-        heat, cooling = values[len(SUM_NAMES) :], values[len(SUM_NAMES) + len(terms) : -len(VOIDING_FLAGS)]
-        voided_s = values[-len(VOIDING_FLAGS) :]
+        first_cooling, first_voided = len(SUM_NAMES) + len(terms), len(SUM_NAMES) + 2 * len(terms)
+        *amounts, samples, invalid_samples, heat_sampling_kwh2, cooling_sampling_kwh2 = values[: len(SUM_NAMES)]
         return cls(
-            **sums,
-            heat_terms_kwh={term: s_j for term, s_j in zip(terms, heat, strict=False) if s_j},
-            cooling_terms_kwh={term: s_j for term, s_j in zip(terms, cooling, strict=True) if s_j},
-            voided_s=dict(compress(zip(VOIDING_FLAGS, voided_s, strict=True), voided_s)),
+            *amounts,
+            samples=round(samples),
+            invalid_samples=round(invalid_samples),
+            heat_terms_kwh=_nonzero_by_name(terms, values[len(SUM_NAMES) : first_cooling]),
+            cooling_terms_kwh=_nonzero_by_name(terms, values[first_cooling:first_voided]),
+            heat_sampling_kwh2=heat_sampling_kwh2,
+            cooling_sampling_kwh2=cooling_sampling_kwh2,
+            voided_s=_nonzero_by_name(VOIDING_FLAGS, values[first_voided:]),
         )
 
     @property
@@ -217,6 +218,10 @@ class Totals:
         return self._plus(later - self, share)
 
 
+def _nonzero_by_name(names: tuple[str, ...], values: list[float]) -> dict[str, float]:
+    return dict(compress(zip(names, values, strict=True), values)) if any(values) else {}
+
+
 def scale_counter_term(terms: tuple[str, ...], sums: Floats, volume_m3: Floats) -> None:
     """Divide the row of `COUNTER_STEP_TERM`, if there is one, by the volume, in place. That turns it into kWh."""
     if COUNTER_STEP_TERM in terms:
@@ -226,23 +231,28 @@ def scale_counter_term(terms: tuple[str, ...], sums: Floats, volume_m3: Floats) 
 class RunningTotals:
     """The totals so far at every sample of a batch. Most sums stand still, so only the others get an array."""
 
-    def __init__(self, terms: tuple[str, ...], start: Floats, rows: list[int], table: Floats) -> None:
+    def __init__(self, terms: tuple[str, ...], start: Floats, rows: Ints, table: Floats) -> None:
         """Take the vector of totals at the start, and a table with a line for each of its `rows` that changes."""
         self.terms = terms
-        self._start = start
+        self._start, self._rows, self._table = start, rows, table
         self._count = table.shape[1]
-        self._changing = dict(zip(rows, table, strict=True))
+        self._columns: dict[int, Floats] = {}  # those that were handed out, by row
 
     def __getitem__(self, sample: int) -> Totals:
         """Return the totals at one sample."""
         vector = self._start.copy()
-        vector[list(self._changing)] = [values[sample] for values in self._changing.values()]
+        vector[self._rows] = self._table[:, sample]
+        for row, values in self._columns.items():
+            vector[row] = values[sample]
         return Totals.from_vector(self.terms, vector)
 
-    def vectors(self, samples: Ints) -> Floats:
+    def vectors(self, samples: Ints | slice) -> Floats:
         """Return the totals at these samples as vectors, a column each."""
-        table = self._start.repeat(len(samples)).reshape(-1, len(samples))
-        table[list(self._changing)] = [values[samples] for values in self._changing.values()]
+        changing = self._table[:, samples]
+        table = self._start.repeat(changing.shape[1]).reshape(len(self._start), -1)
+        table[self._rows] = changing
+        for row, values in self._columns.items():
+            table[row] = values[samples]
         return table
 
     def column(self, name: str) -> Floats:
@@ -258,22 +268,22 @@ class RunningTotals:
         return self._row(len(SUM_NAMES) + 2 * len(self.terms) + VOIDING_FLAGS.index(flag))
 
     def _row(self, row: int) -> Floats:
-        if row not in self._changing:
-            self._changing[row] = np.full(self._count, self._start[row])
-        return self._changing[row]
+        if row not in self._columns:
+            rows = self._rows.tolist()
+            is_in_table = row in rows
+            self._columns[row] = (
+                self._table[rows.index(row)] if is_in_table else self._start[row : row + 1].repeat(self._count)
+            )
+        return self._columns[row]
 
     def columns(self) -> dict[str, Floats]:
         """Return one array for each of `TOTAL_NAMES`."""
-        row_count = len(self._start) - len(VOIDING_FLAGS)
-        table = self._start[:row_count].repeat(self._count).reshape(-1, self._count)
-        for row, values in self._changing.items():
-            if row < row_count:
-                table[row] = values
-        heat_terms, cooling_terms = table[len(SUM_NAMES) :].reshape(2, len(self.terms), self._count)
+        table = self.vectors(slice(None))
+        heat_terms, cooling_terms = table[len(SUM_NAMES) : -len(VOIDING_FLAGS)].reshape(2, -1, self._count)
         for term_sums in (heat_terms, cooling_terms):
             scale_counter_term(self.terms, term_sums, table[SUM_ROWS["volume_m3"]])
         derived = {
-            f"{kind}_u95_kwh": expanded_uncertainty(terms, np.maximum(table[SUM_ROWS[f"{kind}_sampling_kwh2"]], 0))
+            f"{kind}_u95_kwh": expanded_uncertainty(terms, np.maximum(table[SUM_ROWS[f"{kind}_sampling_kwh2"]], 0.0))
             for kind, terms in (("heat", heat_terms), ("cooling", cooling_terms))
         }
         return {name: derived[name] if name in derived else table[SUM_ROWS[name]] for name in TOTAL_NAMES}

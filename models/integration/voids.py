@@ -15,6 +15,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ..arrays import all_true, highest, lowest
 from ..flags import FLAG_BITS, VOIDING_BITS, flag_names
 from ..installation import Installation
 from ..screening.spikes import Rejection
@@ -79,7 +80,7 @@ def account_for_voids(
     only once the next sample has decided against it.
     """
     time_s = batch.time_s
-    if batch.valid.all() and not (rejections or state.rejected_s):
+    if all_true(batch.valid) and not (rejections or state.rejected_s):
         last_s = float(time_s[-1])
         ranges = _extended(state.ranges, time_s, batch.point.power_kw)
         return VoidAccount({}, None, None, VoidState(last_s, last_s, 0.0, ranges))
@@ -155,7 +156,7 @@ def _extended(ranges: tuple[PowerRange, ...], time_s: Floats, power_kw: Floats) 
         number = float(time_s[0]) // _RANGE_LASTS_S
         end_s = (number + 1) * _RANGE_LASTS_S
         count = len(time_s) if time_s[-1] < end_s else int(np.searchsorted(time_s, end_s))
-        low_kw, high_kw = float(power_kw[:count].min()), float(power_kw[:count].max())
+        low_kw, high_kw = lowest(power_kw[:count]), highest(power_kw[:count])
         if ranges and ranges[-1].number == number:
             low_kw, high_kw = min(low_kw, ranges[-1].low_kw), max(high_kw, ranges[-1].high_kw)
             ranges = ranges[:-1]

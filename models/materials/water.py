@@ -9,10 +9,11 @@ import numpy as np
 import seuif97
 from numpy.typing import ArrayLike
 
+from ..arrays import all_true, any_true
 from ..spec import Bools, Floats
 
 # Fine enough that interpolation errs by under 1e-6, and exact in binary.
-_NODES_PER_K = 32
+_NODES_PER_K = 32.0
 # seuif97's numbers for the properties.
 _TEMPERATURE = 1
 _PROPERTIES = {"rho": 2, "h": 4, "cp": 8, "c": 10, "mu": 24, "lambda": 26}
@@ -71,7 +72,7 @@ class Liquid:
         self.t_c: Floats = np.asarray(t_c, dtype=float)
         self.is_liquid: Bools = (self.t_c >= table.lowest_c) & (self.t_c < table.highest_c)
         above_k = self.t_c - table.lowest_c if table.lowest_c else self.t_c
-        if self.is_liquid.all():
+        if all_true(self.is_liquid):
             position = above_k * _NODES_PER_K
             self._node = position.astype(np.intp)
         else:
@@ -154,7 +155,7 @@ def heat_coefficient_kwh_m3k(supply: Liquid, return_: Liquid, at_flow_sensor: Li
     k = ρ(t at the flow sensor)·(h(t_supply) − h(t_return))/Δt, and ρ·cp at Δt = 0.
     """
     delta_t_k, delta_h_kj_kg = supply.t_c - return_.t_c, supply.enthalpy_kj_kg - return_.enthalpy_kj_kg
-    if (is_zero := np.abs(delta_t_k) < 1e-6).any():  # below this, rounding would dominate the quotient
+    if any_true(is_zero := np.abs(delta_t_k) < 1e-6):  # below this, rounding would dominate the quotient
         delta_h_kj_kg = np.where(is_zero, at_flow_sensor.heat_capacity_kj_kgk, delta_h_kj_kg)
         delta_t_k = np.where(is_zero, 1.0, delta_t_k)
-    return at_flow_sensor.density_kg_m3 * delta_h_kj_kg / (3600 * delta_t_k)
+    return at_flow_sensor.density_kg_m3 * delta_h_kj_kg / (3600.0 * delta_t_k)

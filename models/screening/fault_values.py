@@ -6,6 +6,7 @@ that fails jumps there. All thresholds are our assumptions.
 
 import numpy as np
 
+from ..arrays import any_true
 from ..spec import Bools, Floats
 from .liveness_input import LivenessInput
 from .plausibility import FlagHits
@@ -34,7 +35,7 @@ def screen_fault_values(batch: LivenessInput) -> FlagHits:
 
 def _ice(batch: LivenessInput, side: str, other_side: str, read_c: Floats) -> FlagHits:
     """Void water of exactly 0 °C, unless a coarse sensor in a chilled circuit has come there step by step."""
-    if not (batch.installation.is_water and (is_ice := read_c == _CLEARED_C).any()):
+    if not (batch.installation.is_water and any_true(is_ice := read_c == _CLEARED_C)):
         return
     step_k, jump_k = batch.sensor(side).step_k, batch.lookback.change(side)
     if not step_k:
@@ -55,7 +56,7 @@ def _jump_to_fault_value(batch: LivenessInput, side: str, other_side: str, read_
     may_pass_on_any = sensor.fault_values_c is None or (sensor.step_k or 0) < _NEVER_ROUND_STEP_K
     fault_values_c = (_CLEARED_C, *of_device_c, *(_KNOWN_FAULT_VALUES_C if may_pass_on_any else ()))
     is_fault_value = np.isin(read_c.round(4), fault_values_c)
-    if not is_fault_value.any():
+    if not any_true(is_fault_value):
         return
     jump_k = lookback.change(side)
     is_other_sound = ~np.isin(getattr(batch, f"{other_side}_c").round(4), fault_values_c)

@@ -8,6 +8,7 @@ from functools import cache
 
 import numpy as np
 
+from ..arrays import any_true
 from ..corrections.power import OperatingPoint
 from ..edition import THIRD_EDITION
 from ..flags import valid_indices
@@ -63,7 +64,7 @@ def _stuck_flow(batch: LivenessInput) -> FlagHits:
     if still is None or is_coarse:
         return
     has_gap = batch.lookback.latched("flow gap", batch.lookback.follows_a_gap & ~still.moved, until=still.moved)
-    if not (still.flowing_s > batch.frozen_after_s).any():
+    if not any_true(still.flowing_s > batch.frozen_after_s):
         return
     is_stuck = (still.flowing_s > batch.longest_repeat_s("flow")) & (batch.flow_m3h > 0) & batch.is_flow_fine()
     is_void = is_stuck & ~_is_counted_by_register(batch, still, has_gap) & bool(installation.checks.frozen_voids)
@@ -99,10 +100,10 @@ def _stuck_temperature(batch: LivenessInput) -> FlagHits:
             continue
         swing_k = np.abs(still.companion_change)
         swings = (swing_k > _SWING_K) & (batch.flow_m3h > 0)
-        if swings.any():
+        if any_true(swings):
             swings &= swing_k > _SWING_STEPS * batch.step_k(side)
         has_swung = batch.lookback.latched(f"{side} swing", swings, until=still.moved)
-        if not (still.flowing_s > batch.frozen_after_s).any():
+        if not any_true(still.flowing_s > batch.frozen_after_s):
             continue
         is_long = still.flowing_s > batch.longest_repeat_s(side)
         is_fine = np.equal(batch.step_k(side), 0)
@@ -121,7 +122,7 @@ def _hung_at_rest(batch: LivenessInput) -> FlagHits:
     if not (batch.flow_still and batch.installation.checks.frozen_voids):
         return
     is_resting = (batch.flow_still.seen_s > batch.frozen_after_s) & (batch.flow_m3h <= 0)
-    if not is_resting.any():
+    if not any_true(is_resting):
         return
     is_hung, is_alive = np.zeros((2, len(batch.flow_m3h)), bool)
     if batch.sound_speed_m_s is not None:
@@ -181,7 +182,7 @@ def _stuck_register(batch: LivenessInput) -> FlagHits:
     checks, flow_still = batch.installation.checks, batch.flow_still
     shortest_s = checks.frozen_after_s or max(_USUAL_RENEWAL_S, batch.installation.max_gap_s)
     passed_kwh = _heat_while_still(batch)
-    if flow_still is None or not (flow_still.flowing_s > shortest_s).any():
+    if flow_still is None or not any_true(flow_still.flowing_s > shortest_s):
         return
     is_overdue, has_moved_lately = np.zeros((2, len(batch.flow_m3h)), bool)
     for name, (values, still) in batch.registers.items():

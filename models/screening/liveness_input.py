@@ -51,7 +51,9 @@ class LivenessInput:
         self.is_counted = samples.volume_m3 is not None
         self.frozen_after_s = installation.checks.frozen_after_s or max(900.0, 5 * installation.max_gap_s)
 
-        self.lookback = lookback = Lookback(samples.time_s[selected], self.flow_m3h > 0, installation.max_gap_s, state)
+        self.lookback = lookback = Lookback(
+            samples.time_s[selected], self.flow_m3h > 0.0, installation.max_gap_s, state
+        )
         self.registers: dict[str, Register] = {}
         for name in ("own_m3", "own_kwh"):
             if (values := self.column(name)) is not None:

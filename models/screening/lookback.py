@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import all_true, any_true, predecessors, prepend, running_sum
 from ..spec import Bools, Floats, Ints
 
 
@@ -91,11 +92,11 @@ class Lookback:
     def __init__(self, time_s: Floats, is_flowing: Bools, max_gap_s: float, before: LivenessState) -> None:
         self._time_s, self._is_flowing = time_s, is_flowing
         self._before = before
-        self._steps_s = time_s - _predecessors(time_s, time_s[0] if before.time_s is None else before.time_s)
+        self._steps_s = time_s - predecessors(time_s, time_s[0] if before.time_s is None else before.time_s)
         self.follows_a_gap = self._steps_s > max_gap_s
         self._seen_steps_s = np.minimum(self._steps_s, max_gap_s)
-        self._seen_s = _running_sum(self._seen_steps_s, before.seen_s)
-        self._flowing_s = _running_sum(self._seen_steps_s * is_flowing, before.flowing_s)
+        self._seen_s = running_sum(self._seen_steps_s, before.seen_s)
+        self._flowing_s = running_sum(self._seen_steps_s * is_flowing, before.flowing_s)
         self._readings: dict[str, Floats] = {}
         self._spells: dict[str, SpellStart] = {}
         self._latches: list[str] = []
@@ -122,7 +123,7 @@ class Lookback:
 
     def running_total(self, name: str, per_hour: Floats) -> Floats:
         """Return the running sum of a rate per hour, over the time that had samples."""
-        total = _running_sum(per_hour * self._seen_steps_s / 3600, self._before.sums.get(name, 0.0))
+        total = running_sum(per_hour * self._seen_steps_s / 3600, self._before.sums.get(name, 0.0))
         self._sums[name] = float(total[-1])
         return total
 
@@ -151,45 +152,49 @@ class Lookback:
             values = values[indices]
         if not len(values):
             return indices
-        return indices[values != _predecessors(values, earlier[-1].value if earlier else np.nan)]
+        return indices[values != predecessors(values, earlier[-1].value if earlier else np.nan)]
 
     def _last_moves(self, name: str) -> tuple[Move, ...]:
-        indices = self._move_indices(name)[-_MOVES_KEPT:]
-        moves = map(Move, self._time_s[indices].tolist(), self._readings[name][indices].tolist())
+        """Return a channel's last moves. Those of a channel that wavers are simply its last samples."""
+        values = self._readings[name]
+        last_values = values[-_MOVES_KEPT - 1 :].tolist()
+        has_wavered = len(set(last_values)) > _MOVES_KEPT and math.isfinite(sum(last_values))
+        indices = slice(-_MOVES_KEPT, None) if has_wavered else self._move_indices(name)[-_MOVES_KEPT:]
+        moves = map(Move, self._time_s[indices].tolist(), values[indices].tolist())
         return (*self._before.moves.get(name, ()), *moves)[-_MOVES_KEPT:]
 
     @property
     def flow_starts(self) -> Bools:
         """The samples at which water has begun to flow."""
-        return self._is_flowing & ~_predecessors(self._is_flowing, self._before.is_flowing)
+        return self._is_flowing & ~predecessors(self._is_flowing, self._before.is_flowing)
 
     def change(self, name: str) -> Floats:
         """Return a channel's change since the sample before, NaN for the very first. Call `stillness` for it first."""
         values = self._readings[name]
-        return values - _predecessors(values, self._before.last.get(name, np.nan))
+        return values - predecessors(values, self._before.last.get(name, np.nan))
 
     def stillness(self, name: str, values: Floats, companion: Floats | None = None) -> Spell | None:
         """Return for how long a channel has kept its value, or None if it has changed at every sample."""
         self._readings[name] = values
         before = self._before.last.get(name, np.nan)
-        return self.spell(name, values != _predecessors(values, before), companion)
+        return self.spell(name, values != predecessors(values, before), companion)
 
     def spell(self, name: str, moved: Bools, companion: Floats | None = None) -> Spell | None:
         """Return what has passed since `moved` was last true, or None if it is true at every sample.
 
         The change of `companion` counts from the first sample that has not moved.
         """
-        if moved.all():
+        if all_true(moved):
             return None
         carried = self._before.spells.get(name)
         earlier = carried or SpellStart(self._before.seen_s, self._before.flowing_s, 0.0)
         last_move = _last_marked(moved)
-        seen_s = _prepend(earlier.seen_s, self._seen_s)[last_move]
-        flowing_s = _prepend(earlier.flowing_s, self._flowing_s)[last_move]
+        seen_s = prepend(earlier.seen_s, self._seen_s)[last_move]
+        flowing_s = prepend(earlier.flowing_s, self._flowing_s)[last_move]
         companion_start = companion_change = np.zeros(len(moved))
         if companion is not None:
             has_begun_here = ~moved & (last_move > 0) if carried else ~moved
-            companion_start = _prepend(earlier.companion, companion)[last_move + has_begun_here]
+            companion_start = prepend(earlier.companion, companion)[last_move + has_begun_here]
             companion_change = companion - companion_start
         if not moved[-1]:
             self._spells[name] = SpellStart(float(seen_s[-1]), float(flowing_s[-1]), float(companion_start[-1]))
@@ -198,9 +203,9 @@ class Lookback:
     def latched(self, name: str, sets: Bools, until: Bools) -> Bools:
         """Return a latch that is true from each sample that `sets` it, up to the next with `until` but not `sets`."""
         was_set = name in self._before.latches
-        if not (was_set or sets.any()):
+        if not (was_set or any_true(sets)):
             return sets
-        is_set = _prepend(was_set, sets)[_last_marked(sets | until)]
+        is_set = prepend(was_set, sets)[_last_marked(sets | until)]
         if is_set[-1]:
             self._latches.append(name)
         return is_set
@@ -230,13 +235,13 @@ class Lookback:
         `direction` gets the index of the sample that ends a window, what has passed in it, and the register at its
         start. A window is not judged if its samples lie over `max_step_s` apart.
         """
-        passed = _running_sum(per_hour * self._seen_steps_s / 3600, self._before.passed)
+        passed = running_sum(per_hour * self._seen_steps_s / 3600, self._before.passed)
         numbers = np.floor(self._time_s / window_s)
         is_slow = self._steps_s > max_step_s
         window = self._before.window or RegisterWindow(-1, None, 0.0, (0, 0))
         differs = np.full(len(passed), _has_differed_twice(window))
-        is_new = numbers != _predecessors(numbers, window.number)
-        for index in np.flatnonzero(is_new | is_slow).tolist():
+        is_new = numbers != predecessors(numbers, window.number)
+        for index in (is_new | is_slow).nonzero()[0].tolist():
             if is_slow[index]:
                 window = window._replace(register=None)
             if is_new[index]:
@@ -256,24 +261,6 @@ class Lookback:
 
 def _has_differed_twice(window: RegisterWindow) -> bool:
     return window.directions[0] == window.directions[1] != 0
-
-
-def _predecessors(values: np.ndarray, first: float) -> np.ndarray:
-    """Return each value's predecessor, with `first` before the first."""
-    shifted = np.empty_like(values)
-    shifted[0], shifted[1:] = first, values[:-1]
-    return shifted
-
-
-def _running_sum(steps: Floats, before: float) -> Floats:
-    """Return the running sum from `before`, added strictly in order so that batches do not change its rounding."""
-    steps = steps.copy()
-    steps[0] += before
-    return steps.cumsum()
-
-
-def _prepend(first: float, values: np.ndarray) -> np.ndarray:
-    return np.concatenate(([first], values))
 
 
 def _last_marked(marks: Bools) -> Ints:

@@ -4,12 +4,13 @@ A rule is a function in `_RULES` that yields flags, each with the samples that g
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
 import numpy as np
 from pydantic import BeforeValidator, PlainSerializer
 
+from ..arrays import any_true, predecessors
 from ..corrections.counter_flow import CounterReadings
 from ..corrections.power import OperatingPoint, ambient_c
 from ..edition import THIRD_EDITION
@@ -81,7 +82,7 @@ def screen_plausibility(
     selected = slice(None) if len(indices) == len(samples) else indices
     batch = _PlausibilityInput(installation, samples, point, selected, state)
     rules = _RULES if edition >= THIRD_EDITION else (*_RULES, _stuck)
-    return add_flag_hits(point.flags, indices, (rule(batch) for rule in rules)), batch.state
+    return add_flag_hits(point.flags, indices, (rule(batch) for rule in rules)), PlausibilityState(**batch.carried)
 
 
 def add_flag_hits(flags: Ints, indices: Ints, hits_by_rule: Iterable[FlagHits]) -> Ints:
@@ -89,13 +90,16 @@ def add_flag_hits(flags: Ints, indices: Ints, hits_by_rule: Iterable[FlagHits]) 
     flags = flags.copy()
     for hits in hits_by_rule:
         for name, hit in hits:
-            if np.count_nonzero(hit):
+            if any_true(hit):
                 flags[indices[hit]] |= FLAG_BITS[name]
     return flags
 
 
 class _PlausibilityInput:
-    """The samples of a batch that are valid so far, with their rates of change and the time at rest."""
+    """The samples of a batch that are valid so far, with their rates of change and the time at rest.
+
+    `carried` has the fields of the next batch's state, which the rules may change.
+    """
 
     def __init__(
         self,
@@ -105,29 +109,32 @@ class _PlausibilityInput:
         selected: Ints | slice,
         before: PlausibilityState,
     ) -> None:
-        self.installation = installation
+        self.installation, self.before = installation, before
+        self.carried = vars(before).copy()
         self.samples, self.point, self.selected = samples, point, selected
         self.flow_m3h = point.flow_m3h[selected]
         self.delta_t_k = point.delta_t_k[selected]
         self.supply_c = point.t_supply_sensor_c[selected]
         self.return_c = point.t_return_sensor_c[selected]
-        self.flowing = self.flow_m3h > 0
+        self.flowing = self.flow_m3h > 0.0
         self.time_s = time_s = samples.time_s[selected]
 
-        rate_k_s, anchors = _rate_k_s(time_s, self.supply_c, self.return_c, before.rate_anchors, _RATE_WINDOW_S)
+        rate_k_s, self.carried["rate_anchors"] = _rate_k_s(
+            time_s, self.supply_c, self.return_c, before.rate_anchors, _RATE_WINDOW_S
+        )
         self.changing = rate_k_s > installation.checks.fast_change_k_min / 60
         self.steady_flow = self.flowing & ~self.changing
 
-        self.standing_s, standing_since_s = None, before.standing_since_s
+        self.standing_s = None
         if installation.has_surface_sensor:
-            (self.standing_s,), (since_s,) = _duration_s(time_s, ~self.flowing[None], before.standing_since_s)
-            standing_since_s = (since_s,)
-        self.state = replace(before, rate_anchors=anchors, standing_since_s=standing_since_s)
+            self.standing_s, self.carried["standing_since_s"] = _duration_s(
+                time_s, ~self.flowing, before.standing_since_s
+            )
 
 
 def _outside_the_method(batch: _PlausibilityInput) -> FlagHits:
     """Warn of conditions for which the method is not made."""
-    yield "reverse_flow", batch.flow_m3h < 0
+    yield "reverse_flow", batch.flow_m3h < 0.0
     yield "low_delta_t", batch.flowing & (np.abs(batch.delta_t_k) < MIN_DELTA_T_K)
     if batch.point.reynolds is not None:
         yield "low_reynolds", batch.flowing & (batch.point.reynolds[batch.selected] < PROFILE_TURBULENT_REYNOLDS)
@@ -143,13 +150,20 @@ def _swapped(batch: _PlausibilityInput) -> FlagHits:
 
 def _stuck(batch: _PlausibilityInput) -> FlagHits:
     """Flag readings that have not changed for too long. From the third edition on, `liveness.py` does this."""
-    installation, before = batch.installation, batch.state
-    readings = np.array([batch.samples.flow_reading[batch.selected], batch.supply_c, batch.return_c])
-    repeats = _repeats(readings, before.last_readings) & batch.flowing
-    unchanged_s, since_s = _duration_s(batch.time_s, repeats, before.unchanged_since_s)
-    last_readings = PerChannel(*readings[:, -1].tolist())
-    batch.state = replace(before, last_readings=last_readings, unchanged_since_s=PerChannel(*since_s))
-    flow, supply, return_ = unchanged_s > (installation.checks.frozen_after_s or max(900.0, 5 * installation.max_gap_s))
+    installation, before = batch.installation, batch.before
+    longest_s = installation.checks.frozen_after_s or max(900.0, 5 * installation.max_gap_s)
+    readings = batch.samples.flow_reading[batch.selected], batch.supply_c, batch.return_c
+    is_unchanged, since_s = [], []
+    for index, values in enumerate(readings):
+        last = before.last_readings[index] if before.last_readings else np.nan
+        repeats = (values == predecessors(values, last)) & batch.flowing
+        carried_s = before.unchanged_since_s and (before.unchanged_since_s[index],)
+        unchanged_s, (began_s,) = _duration_s(batch.time_s, repeats, carried_s)
+        is_unchanged.append(unchanged_s > longest_s)
+        since_s.append(began_s)
+    batch.carried["last_readings"] = PerChannel(*(float(values[-1]) for values in readings))
+    batch.carried["unchanged_since_s"] = PerChannel(*since_s)
+    flow, supply, return_ = is_unchanged
     for sensor, is_stuck in ((installation.supply_sensor, supply), (installation.return_sensor, return_)):
         if not sensor.step_k:
             yield "unchanging", is_stuck
@@ -196,9 +210,8 @@ def _lasting(batch: _PlausibilityInput, is_off: Bools) -> Bools:
     if not batch.installation.has_surface_sensor:
         return is_off
     off_from_the_start = (float(batch.time_s[0]) - 2 * _WALL_DELAY_S,)
-    since_s = batch.state.sound_speed_off_since_s or off_from_the_start
-    (off_s,), (since_s,) = _duration_s(batch.time_s, is_off[None], since_s)
-    batch.state = replace(batch.state, sound_speed_off_since_s=(since_s,))
+    since_s = batch.before.sound_speed_off_since_s or off_from_the_start
+    off_s, batch.carried["sound_speed_off_since_s"] = _duration_s(batch.time_s, is_off, since_s)
     return off_s > _WALL_DELAY_S
 
 
@@ -208,13 +221,12 @@ def _cooled_down(batch: _PlausibilityInput) -> FlagHits:
     if batch.standing_s is None:
         return
     is_resting = batch.standing_s > _SETTLING_WINDOW_S
-    if not is_resting.any():
+    if not any_true(is_resting):
         return
     apart_k = (batch.supply_c - batch.return_c)[is_resting]
-    rate_k_s, anchors = _rate_k_s(
-        batch.time_s[is_resting], apart_k, apart_k, batch.state.rest_anchors, _SETTLING_WINDOW_S
+    rate_k_s, batch.carried["rest_anchors"] = _rate_k_s(
+        batch.time_s[is_resting], apart_k, apart_k, batch.before.rest_anchors, _SETTLING_WINDOW_S
     )
-    batch.state = replace(batch.state, rest_anchors=anchors)
     has_cooled = batch.standing_s > _COOLED_DOWN_S
     has_cooled[is_resting] &= rate_k_s < np.abs(apart_k) / MAX_COOLING_TAU_S
     for side, t_c in ((installation.supply_side, batch.supply_c), (installation.return_side, batch.return_c)):
@@ -228,24 +240,18 @@ _RULES = (_outside_the_method, _swapped, _second_sensors, _sound_speed, _cooled_
 
 def sound_speed_deviation_percent(sound_speed_m_s: Floats, point: OperatingPoint) -> Floats:
     """Return how far the meter's sound speed lies from IF97's at the water's temperature; NaN for another fluid."""
-    return 100 * (sound_speed_m_s / point.at_flow_sensor.sound_speed_m_s - 1)
+    return 100.0 * (sound_speed_m_s / point.at_flow_sensor.sound_speed_m_s - 1.0)
 
 
-def _duration_s(time_s: Floats, holds: Bools, since_s: tuple[float, ...] | None) -> tuple[Floats, list[float]]:
-    """Return for how long each row of conditions has held without a break, and since when it has at the end."""
-    if not np.count_nonzero(holds):
-        return np.zeros(holds.shape), [float(time_s[-1])] * len(holds)
-    before_s = np.array(since_s or [time_s[0]] * len(holds))[:, None]
-    began_s = np.maximum.accumulate(np.where(holds, before_s, time_s), axis=1)
-    return time_s - began_s, began_s[:, -1].tolist()
+def _duration_s(time_s: Floats, holds: Bools, since_s: tuple[float] | None) -> tuple[Floats, tuple[float]]:
+    """Return for how long a condition has held without a break, and since when it has at the end.
 
-
-def _repeats(readings: Floats, last: PerChannel | None) -> Bools:
-    """Return where each reading equals the one before."""
-    repeats = np.empty(readings.shape, bool)
-    repeats[:, 0] = readings[:, 0] == (last or np.nan)
-    repeats[:, 1:] = readings[:, 1:] == readings[:, :-1]
-    return repeats
+    That time is a tuple of one, which is how states have always saved it.
+    """
+    if not any_true(holds):
+        return np.zeros(len(holds)), (float(time_s[-1]),)
+    began_s = np.maximum.accumulate(np.where(holds, since_s or time_s[0], time_s))
+    return time_s - began_s, (float(began_s[-1]),)
 
 
 def _rate_k_s(
@@ -257,8 +263,8 @@ def _rate_k_s(
     """
     rows = np.concatenate((anchors or np.empty((3, 0)), [time_s, supply_c, return_c]), axis=1)
     window = np.floor(rows[0] / window_s)
-    opens_window = np.concatenate(([True], window[1:] != window[:-1]))
-    firsts = opens_window.nonzero()[0]
-    change = np.abs(rows - rows.take(firsts[np.maximum(opens_window.cumsum() - 2, 0)], axis=1))
+    firsts = (window != predecessors(window, np.nan)).nonzero()[0]
+    lengths = np.concatenate((firsts[1:], [len(window)])) - firsts
+    change = np.abs(rows - rows.take(predecessors(firsts, 0).repeat(lengths), axis=1))
     rate_k_s = np.maximum(change[1], change[2]) / np.maximum(change[0], window_s)
-    return rate_k_s[-len(time_s) :], RateAnchors(*rows[:, firsts[-2:]].tolist())
+    return rate_k_s[-len(time_s) :], RateAnchors(*rows.take(firsts[-2:], axis=1).tolist())

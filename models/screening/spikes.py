@@ -10,6 +10,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from ..arrays import highest
 from ..edition import FOURTH_EDITION, THIRD_EDITION
 from ..installation import Installation
 from ..spec import EmptyIsNone, Floats, Ints
@@ -85,7 +86,7 @@ class SpikeFindings(NamedTuple):
     state: SpikeState
 
     def reindexed(self, indices: Ints) -> "SpikeFindings":
-        """Return the verdicts with the whole batch's indices, if only the samples at `indices` were screened."""
+        """Return the findings with the whole batch's indices, if only the samples at `indices` were screened."""
 
         def in_batch(index: int) -> int:
             return int(indices[index]) if index >= 0 else index
@@ -125,13 +126,13 @@ def screen_spikes(
     harmless_m3h = max(screen.creep_m3h, harmless_m3h)
     # Only these samples can fail while the one before them is accepted. All others are accepted in bulk.
     rises = (flow_m3h[1:] > _TIMES_PEAK_QUICK * flow_m3h[:-1]) & (flow_m3h[1:] > harmless_m3h)
-    temperatures_c = readings[_SUPPLY:_REGISTER]
-    moves = (np.abs(temperatures_c[:, 1:] - temperatures_c[:, :-1]) > _JUMP_K).any(axis=0)
+    supply_c, return_c = readings[_SUPPLY], readings[_RETURN]
+    moves = np.maximum(np.abs(supply_c[1:] - supply_c[:-1]), np.abs(return_c[1:] - return_c[:-1])) > _JUMP_K
     needs_check = rises | moves | (intervals[1:] != intervals[:-1])
     index, count = 0, len(flow_m3h)
-    for doubtful in [0, *(np.flatnonzero(needs_check) + 1).tolist(), count]:
+    for doubtful in [0, *(before + 1 for before in needs_check.nonzero()[0].tolist()), count]:
         if index < doubtful:
-            screen.accept(SpikeReading(*readings[:, doubtful - 1].tolist()), float(flow_m3h[index:doubtful].max()))
+            screen.accept(SpikeReading(*readings[:, doubtful - 1].tolist()), highest(flow_m3h[index:doubtful]))
             index = doubtful
         while index < count and (index == doubtful or screen.waiting or screen.is_alone):
             screen.judge(index, SpikeReading(*readings[:, index].tolist()))
@@ -178,7 +179,7 @@ class _SpikeScreen:
         if peaks := self._recent_peaks:
             if (number := reading.time_s // _PEAK_LASTS_S) != peaks.number:
                 peaks = RecentPeaks(number, 0.0, peaks.peak_m3h)
-            self._recent_peaks = peaks._replace(peak_m3h=max(peaks.peak_m3h, highest_m3h))
+            self._recent_peaks = RecentPeaks(peaks.number, max(peaks.peak_m3h, highest_m3h), peaks.earlier_m3h)
 
     def judge(self, index: int, reading: SpikeReading) -> None:
         """Decide on the reading that waits, if one does. Then accept this one, or let it wait in turn."""

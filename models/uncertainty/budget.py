@@ -117,6 +117,6 @@ def expanded_uncertainty(contributions: Floats, variance: Floats | float = 0.0) 
     """Return U = 2·√(Σ u_j² + variance), summed over the first axis. The terms are independent of each other."""
     # Summed strictly in order: numpy's own sum would round differently for a batch of one.
     if 0 < contributions.size < 1000:  # in a small batch, the number of numpy calls is what costs
-        return COVERAGE_FACTOR * np.sqrt((contributions * contributions).cumsum(axis=0)[-1] + variance)
+        return COVERAGE_FACTOR * np.sqrt(np.add.accumulate(contributions * contributions)[-1] + variance)
     squares = sum((row * row for row in contributions), np.zeros(contributions.shape[1:]))
     return COVERAGE_FACTOR * np.sqrt(squares + variance)

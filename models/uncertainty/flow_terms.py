@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import any_true
 from ..corrections.power import OperatingPoint
 from ..edition import FOURTH_EDITION, SECOND_EDITION, THIRD_EDITION
 from ..installation import Installation
@@ -167,7 +168,7 @@ def _size_by_reynolds(installation: Installation, half_width: Callable[[Floats],
         reynolds = point.reynolds
         assert reynolds is not None
         is_slow = reynolds < _FULL_PROFILE_REYNOLDS
-        if not is_slow.any():
+        if not any_true(is_slow):
             return np.zeros(len(reynolds))
         return np.where(is_slow, half_width(reynolds), 0.0) / ROOT_3 * np.abs(point.power_kw)
 

@@ -57,7 +57,7 @@ def _mounting_size(installation: Installation) -> TermSize:
                 squares_k2 += contacts_k[-1] ** 2
         if correlation and len(contacts_k) == 2:
             squares_k2 = np.maximum(squares_k2 - 2 * correlation * contacts_k[0] * contacts_k[1], 0)
-        return np.sqrt(squares_k2 / 3) * point.kw_per_k
+        return np.sqrt(squares_k2 / 3.0) * point.kw_per_k
 
     contacts = dict.fromkeys(_describe_contact(surface) for surface in surfaces if surface)
     basis = f"per side ±30 % of the correction, ±100 % below Re 10⁴; contact {' and '.join(contacts)}"

@@ -40,7 +40,7 @@ class TermSize:
     formula: TermFormula | None = None
     is_signed: bool = False  # `formula` alone counts, with its sign, so that what cancels in the energy cancels in U
     noise: TermFormula | None = None  # how much of `formula` the readings' noise alone would make
-    summand: TermFormula | None = None  # what the totals add up, if not the contribution itself
+    summand: TermFormula | None = None  # what the totals add up, if not the `formula`, which alone counts then
 
     @property
     def is_zero(self) -> bool:

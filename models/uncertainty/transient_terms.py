@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from ..arrays import any_true
 from ..corrections.lag import UNKNOWN_DAMPING_S
 from ..corrections.lag_results import Lags
 from ..corrections.power import OperatingPoint
@@ -88,7 +89,7 @@ _remainder_size = _surface_size(
     "u = the lag's second order, which is not undone",
     lambda lags: lags.supply.remainder_k - lags.return_.remainder_k,
     noise=lambda lags: np.hypot(lags.supply.noise.remainder_k, lags.return_.noise.remainder_k),
-    divisor=1,
+    divisor=1.0,
 )
 _whole_lag_size = _surface_size(
     "±100 % of the lag, which is not undone",
@@ -108,7 +109,7 @@ def _noise_size(installation: Installation) -> TermSize | None:
     def noise_k(lags: Lags) -> Floats:
         supply, return_ = lags.supply.noise, lags.return_.noise
         reading_k = np.hypot(supply.reading_k, return_.reading_k)
-        if not lags.is_undone.any():
+        if not any_true(lags.is_undone):
             return reading_k
         return np.where(lags.is_undone, np.hypot(supply.undone_k, return_.undone_k), reading_k)
 
@@ -119,7 +120,7 @@ def _noise_size(installation: Installation) -> TermSize | None:
         "normal",
         "assumed",
         basis,
-        formula=_formula_in_kw(noise_k, 1),
+        formula=_formula_in_kw(noise_k, 1.0),
         summand=lambda point: np.zeros(len(point.power_kw)),
     )
 

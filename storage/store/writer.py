@@ -13,6 +13,7 @@ import numpy as np
 
 from ...config import PointSetup, period_bounds
 from ...models import Results, State, Totals
+from ...models.arrays import all_true
 from ...models.meter import BATCH_SAMPLES
 from ...models.spec import Ints
 from .database import Store
@@ -162,13 +163,13 @@ def _offsets_that_fit(block: Block, first_offset_ms: int, clock_ms: Ints, zone: 
     """Return the offsets of as many of these samples as the block can take, which is at least the first."""
     # No two samples may get the same time, which is their key in InfluxDB. So their offsets must lie `slew_factor`
     # apart. Taking that spacing out, making the rest non-decreasing and putting it back delays only those that need it.
-    spacing_ms = block.slew_factor * np.arange(len(clock_ms))
-    offsets_ms = np.maximum.accumulate(first_offset_ms + clock_ms - clock_ms[0] - spacing_ms) + spacing_ms
+    spacing_ms = np.arange(0, block.slew_factor * len(clock_ms), block.slew_factor)
+    offsets_ms = np.maximum.accumulate(clock_ms + (first_offset_ms - int(clock_ms[0])) - spacing_ms) + spacing_ms
     time_ms = block.start_ms + offsets_ms // block.slew_factor
     fits = time_ms < period_bounds(block.start_ms, "hour", zone)[1]
     if block.slew_factor > 1:
         fits &= time_ms >= clock_ms  # slewing ends when the clock has caught up
-    if fits.all():
+    if all_true(fits):
         return offsets_ms
     first_misfit = int(fits.argmin())
     return offsets_ms[: max(first_misfit, 1)]

@@ -8,7 +8,6 @@ import zlib
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self, TypedDict, cast
 
-import numpy as np
 from pydantic_core import from_json, to_json
 
 from ....config import format_iso
@@ -248,7 +247,7 @@ class Block:
     def latest_values_after(self, time_ms: Ints, results: Results) -> LatestValues:
         """Return the latest values after these samples. If none of them is valid, the earlier sample stays."""
         sample = self.latest_values["sample"]
-        valid_indexes = np.flatnonzero(results.valid)
+        valid_indexes = results.valid.nonzero()[0]
         if len(valid_indexes):
             index = valid_indexes[-1]
             sample = TimedSample(time=format_iso(int(time_ms[index])), **results.sample(index))

@@ -15,6 +15,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ....config import Records, format_iso
+from ....models.arrays import predecessors
 from ....models.spec import Ints
 from .blocks import Block
 from .schema import UNBOUNDED
@@ -26,6 +27,7 @@ _SLOTS = 60  # rows of a point in `recent`
 _COLUMNS = "block, setup, first, count, last_ms, data, crc"
 _DELTA = np.dtype("<i4")  # the difference between two offsets, in ms
 _WBITS = -12  # raw deflate, without a header, and with a window of 4 kB
+_MEM_LEVEL = 6  # enough for a full chunk in one block of deflate
 _PAGE_OVERHEAD = 1.15  # pages are not quite full
 _COMPACTED_UNTIL = "(SELECT coalesce(max(last_ms), -1) FROM samples WHERE block = :block)"
 _FROM_UNCOMPACTED = f"FROM recent WHERE point = :point AND block = :block AND last_ms > {_COMPACTED_UNTIL}"
@@ -49,12 +51,12 @@ class SampleChunk(NamedTuple):
         Each sample is a row of bytes: its offset less the one before, and its record. Similar bytes compress best side
         by side, so the table is transposed: the first byte of every sample, then the second, and so on.
         """
-        deltas_ms = offsets_ms.astype(_DELTA)
-        deltas_ms[1:] -= offsets_ms[:-1]
-        table = np.hstack([_as_byte_rows(deltas_ms), _as_byte_rows(records)])
-        data = zlib.compress(table.T.tobytes(), wbits=_WBITS)
-        chunk = cls(block.id, block.setup_id, first_index, len(records), int(offsets_ms[-1]), data, 0)
-        return chunk._replace(crc=zlib.crc32(data, chunk._header_crc()))
+        deltas_ms = (offsets_ms - predecessors(offsets_ms, 0)).astype(_DELTA)
+        # By default zlib sets up 130 kB of tables, which takes longer than compressing so few bytes.
+        compressor = zlib.compressobj(wbits=_WBITS, memLevel=_MEM_LEVEL)
+        data = compressor.compress(_transposed_bytes(deltas_ms) + _transposed_bytes(records)) + compressor.flush()
+        header = block.id, block.setup_id, first_index, len(records), int(offsets_ms[-1])
+        return cls(*header, data, zlib.crc32(data, checksum(*header)))
 
     def _header_crc(self) -> int:
         """Return the checksum of the fields before `data`, which seeds the checksum of `data`."""
@@ -83,8 +85,9 @@ class SampleChunk(NamedTuple):
         return None
 
 
-def _as_byte_rows(values: np.ndarray) -> np.ndarray:
-    return np.frombuffer(values.tobytes(), np.uint8).reshape(len(values), -1)
+def _transposed_bytes(values: np.ndarray) -> bytes:
+    """Return the first byte of every value, then the second, and so on."""
+    return np.frombuffer(values.tobytes(), np.uint8).reshape(len(values), -1).T.tobytes()
 
 
 def decompress_chunks(chunks: list[SampleChunk], dtype: np.dtype) -> tuple[Ints, Records]:
