@@ -1,7 +1,6 @@
 """`heatclamp check`: print what one reading of every device shows about a site."""
 
 import asyncio
-import re
 from collections import Counter
 from typing import Annotated, Any
 
@@ -98,12 +97,13 @@ def _print_checkup(site: Site, checkup: Checkup, only_point: PointSetup | None, 
         _print_overview(site, checkup)
     findings = checkup.findings
     if only_point:
-        _print_findings([finding for finding in findings if finding.subject in _subjects(site, only_point)])
+        _print_findings(checkup, [finding for finding in findings if finding.subject in _subjects(site, only_point)])
     elif shows_all:
-        _print_findings(findings)
+        _print_findings(checkup, findings)
     else:
         destinations = {kind.name for kind in site.destinations()}
-        _print_findings([finding for finding in findings if finding.level != "ok" or finding.subject in destinations])
+        notable = [finding for finding in findings if finding.level != "ok" or finding.subject in destinations]
+        _print_findings(checkup, notable)
         echo("For every finding, add --point NAME. --details also shows each channel.")
 
 
@@ -144,19 +144,20 @@ def _print_channels(device: str, channels: dict[str, dict[str, Any]]) -> None:
     make_console().print(rows)
 
 
-def _print_findings(findings: list[Finding]) -> None:
-    """Print findings, failures first. Complaints about several subjects that differ only in numbers share a line."""
+def _print_findings(checkup: Checkup, findings: list[Finding]) -> None:
+    """Print findings, failures first. Complaints on one topic about several subjects share a line."""
     groups: dict[tuple[object, ...], list[Finding]] = {}
     for finding in sorted(findings, key=lambda finding: -_LEVELS.index(finding.level)):
         if finding.level == "ok":
             key = finding
         else:
             subject_kind = finding.subject.partition(" ")[0]
-            key = finding.level, subject_kind, re.sub(r"[\d.]+", "", finding.text)
+            key = finding.level, subject_kind, checkup.topic_of(finding)
         groups.setdefault(key, []).append(finding)
     for first, *others in groups.values():
         texts = [first.text, *(other.text for other in others if other.subject == first.subject)]
-        names = [other.subject.partition(" ")[2] for other in others if other.subject != first.subject]
+        other_subjects = dict.fromkeys(other.subject for other in others if other.subject != first.subject)
+        names = [subject.partition(" ")[2] for subject in other_subjects]
         if names:
             texts[0] = f"{first.text.removesuffix('.')}. Likewise {', '.join(names[:_MAX_NAMES_LISTED])}"
         if len(names) > _MAX_NAMES_LISTED:

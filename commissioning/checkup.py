@@ -8,7 +8,7 @@ import asyncio
 import os
 import sqlite3
 import time
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -80,14 +80,26 @@ class Checkup:
     samples: dict[str, SampleValues] = field(default_factory=dict)  # by point, where valid
     assumed: list[str] = field(default_factory=list)  # the premises of U that the site file does not state
     live_readings: dict[str, LiveReading] = field(default_factory=dict)  # by point
+    _topics: dict[Finding, Hashable] = field(default_factory=dict)
 
-    def add(self, level: Level, subject: str, text: str) -> None:
-        """Add one finding."""
-        self.findings.append(Finding(level, subject, text))
+    def add(self, level: Level, subject: str, text: str, topic: Hashable = None) -> None:
+        """Add one finding.
 
-    def add_results(self, subject_kind: str, results: Iterable[RuleResult]) -> None:
+        Give a `topic` to findings whose figures differ from subject to subject, while one remedy serves them all.
+        """
+        finding = Finding(level, subject, text)
+        self.findings.append(finding)
+        if topic:
+            self._topics[finding] = topic
+
+    def add_results(self, subject_kind: str, results: Iterable[RuleResult], topic: Hashable = None) -> None:
         """Add the results of the inspection's rules on a bus, a device or a point as findings."""
-        self.findings += [result.as_finding(subject_kind) for result in results]
+        for result in results:
+            self.add(*result.as_finding(subject_kind), topic)
+
+    def topic_of(self, finding: Finding) -> Hashable:
+        """Return what a finding has in common with those that it can stand for: its topic, or else its whole text."""
+        return self._topics.get(finding, finding.text)
 
 
 async def check_site(site: Site, sends_test: bool = False) -> Checkup:
@@ -271,13 +283,16 @@ def _check_device(
             remedies = [FLAGS[error.fault.name.lower()].remedy, hint_for_failure(device, error, is_diagnosed)]
         if is_daemon_running(site.state_dir) and isinstance(site.buses[bus].address, SocketAddress):
             remedies.append("The daemon is running, and some gateways serve only one client")
-        checkup.add("failure", subject, ". ".join(filter(None, [str(error), *remedies])))
+        is_plain_silence = error.fault in _NO_ANSWER_FAULTS and not error.has_remedy
+        topic = (error.fault, *remedies) if is_plain_silence else None
+        checkup.add("failure", subject, ". ".join(filter(None, [str(error), *remedies])), topic)
         return
     if advice:
         checkup.add("warning", subject, f"it has missed a request. {advice}")
     checkup.channels[name] = decode_channels(device.profile, reading.fields, list(device.profile.all_channels))
     results = list(inspect_device(site, name, device, reading))
-    checkup.add_results("device", [*results, *inspect_unread_registers(name, device), *inspect_battery(site, name)])
+    checkup.add_results("device", [*results, *inspect_unread_registers(name, device)])
+    checkup.add_results("device", inspect_battery(site, name), topic="battery")
     if not any(result.level == "failure" for result in results):
         signal_channels = {rule.when for rule in device.profile.rules if rule.is_about_signal_quality}
         values = (checkup.channels[name][channel].value for channel in signal_channels)
@@ -350,7 +365,7 @@ def _check_point(
                 f"a step of its counter is {step_m3h:.3g} m³/h in one sample, so the power jumps, "
                 "though the heat is right"
             )
-            checkup.add("warning", subject, f"{text}. Raise interval_s for a steadier power")
+            checkup.add("warning", subject, f"{text}. Raise interval_s for a steadier power", topic="coarse counter")
     # These two flags have findings of their own, which give the figures.
     flags = int(results.flags[0]) & ~(FLAG_BITS["other_bore"] | FLAG_BITS["device_changed"])
     # The daemon waits before it sets this flag. One reading cannot, but the fitter can see whether water flows.
@@ -394,30 +409,32 @@ def _check_uncertainty(checkup: Checkup, setup: PointSetup) -> None:
         checkup.add("ok", subject, f"expect U = {case.percent(case.u95_kw):.1f} % at {where}")
     if caution := setup.premises.caution_for_sample(sample):
         checkup.assumed.append(f"{subject}: {caution.text}")
-        checkup.add("warning", subject, f"{caution.text}. State them in the site file")
+        checkup.add("warning", subject, f"{caution.text}. State them in the site file", topic=tuple(caution.keys))
     with suppress(ValueError):  # the sample is at the edge of what is possible
+        topic = None if case.installation.in_place else "contact"  # after a calibration in place, it has no figures
         for advice in contact_advice(case):
-            checkup.add("warning", subject, advice)
+            checkup.add("warning", subject, advice, topic)
     if setup.settings.flow_meter.damping_s is None:
         text = "lag is not undone, and widens U when the load changes; state flow_meter.damping_s to undo it"
         checkup.add("ok", subject, text)
     for column, side in (("t_supply_c", "supply"), ("t_return_c", "return")):
         if setup.steps.get(column, 0) > _COARSE_TEMPERATURE_STEP_K:
-            checkup.add(
-                "warning", subject, f"its {side} comes in steps of {setup.steps[column]:.3g} K, which U includes"
-            )
+            text = f"its {side} comes in steps of {setup.steps[column]:.3g} K, which U includes"
+            checkup.add("warning", subject, text, topic=f"coarse {side}")
 
 
 def _check_sound_speed(checkup: Checkup, subject: str, live: LiveReading, results: Results) -> None:
     measured_m_s, off_percent = live.sound_speed_m_s, live.sound_speed_off_percent
     if not np.isfinite(measured_m_s):
         return
+    topic = None
     if np.isfinite(off_percent):
+        topic = "sound speed"
         text = f"the sound speed, {measured_m_s:.1f} m/s, is {off_percent:+.2f} % from that of water"
     else:
         baseline = f"[{results.point.at_flow_sensor.t_c[0]:.1f}, {measured_m_s:.0f}]"
         text = f"this fluid's sound speed is not known; checks.sound_speed_baseline = {baseline} would watch it"
-    checkup.add("warning" if "sound_speed" in live.flags else "ok", subject, text)
+    checkup.add("warning" if "sound_speed" in live.flags else "ok", subject, text, topic)
 
 
 def _check_clock(checkup: Checkup, site: Site) -> None:
