@@ -6,13 +6,18 @@ from typing import Annotated
 
 import typer
 
-from ..commissioning.meter_readings import reading_warnings, store_for_readings, stored_readings, usual_unit
+from ..commissioning.meter_readings import (
+    reading_warnings,
+    record_reading,
+    stored_readings,
+    usual_unit,
+    withdraw_reading,
+)
 from ..common.errors import InputError
 from ..config import Site, format_iso, load_site, parse_time_ms
 from ..config.billing_meter import energy_unit
 from ..config.periods import has_time_of_day
-from ..storage.accounting import DisplayReading, ShownValue, add_display_reading, withdraw_display_reading
-from ..storage.store import edit_store
+from ..storage.accounting import DisplayReading, ShownValue
 from . import recordings
 from .common import JsonOption, PointOption, SiteOption, echo, localize_times, make_console, make_table, print_json
 from .parsers import text_option
@@ -46,11 +51,9 @@ def reading(
         shown = _parse_energy(" ".join(energy), usual_unit(site, name))
         new = _parse_time_ms(at, site, now_ms), shown, _parse_volume(volume)
     if withdraw is not None:
-        with edit_store(site.state_dir) as store:
-            withdraw_display_reading(store, name, site.general.name, withdraw, now_ms)
+        withdraw_reading(site, name, withdraw, now_ms)
     if new:
-        with store_for_readings(site, now_ms) as store:
-            add_display_reading(store, name, site.general.name, *new, now_ms)
+        record_reading(site, name, *new, now_ms)
     readings = stored_readings(site, name)
     warnings = [f"{warning} with --withdraw" for warning in reading_warnings(readings)]
     if as_json:

@@ -20,7 +20,7 @@ from ..storage.ledger import Ledger, Summary
 from ..storage.store import NoStoreError, read_store
 from ..ui import Language
 from .interview import is_placeholder
-from .meter_readings import stored_readings
+from .meter_readings import valid_readings
 
 ARCHIVE_FOLDER = "archives"  # in the state directory
 _DAEMON_STOP_WAIT_S = 90.0
@@ -62,8 +62,7 @@ def campaign_results(site: Site, window: Window) -> list[PointResult]:
         for label, request in _requests(recording, window):
             point, check = request.point or "", None
             is_present = request.sites == [site.general.name] and point in site.points
-            has_readings = any(not reading.withdrawn_ms for reading in stored_readings(site, point))
-            if is_present and (has_readings or site.points[point].reference):
+            if is_present and (site.points[point].reference or valid_readings(site, point)):
                 try:
                     check = check_meter(recording, request, site, open_with_new_settings)
                 except InputError as error:

@@ -1,4 +1,4 @@
-"""Recording a reading of the billing meter's display on site, whether or not the daemon has started yet."""
+"""Recording readings of the billing meter's display on site, whether or not the daemon has started yet."""
 
 import os
 from collections.abc import Iterator
@@ -9,15 +9,35 @@ from ..common.alarms import Alarms
 from ..common.disk import watch_disk
 from ..common.errors import InputError
 from ..config import Site, lock_state_dir
-from ..storage.accounting import DisplayReading, display_readings
+from ..storage.accounting import (
+    DisplayReading,
+    ShownValue,
+    add_display_reading,
+    display_readings,
+    withdraw_display_reading,
+)
 from ..storage.archives import was_finished
 from ..storage.recovery import StoreConnections
 from ..storage.store import STORE_FILE, NoStoreError, Store, edit_store, read_store
 from ..ui import Phrase, phrase
 
 
+def record_reading(
+    site: Site, point: str, read_ms: int, energy: ShownValue, volume: ShownValue | None, now_ms: int
+) -> None:
+    """Put on record what a point's display showed at `read_ms`."""
+    with _store_for_readings(site, now_ms) as store:
+        add_display_reading(store, point, site.general.name, read_ms, energy, volume, now_ms)
+
+
+def withdraw_reading(site: Site, point: str, number: int, now_ms: int) -> None:
+    """Take back a point's reading. It stays on record, and is no longer used."""
+    with watch_disk(site.state_dir), edit_store(site.state_dir) as store:
+        withdraw_display_reading(store, point, site.general.name, number, now_ms)
+
+
 @contextmanager
-def store_for_readings(site: Site, now_ms: int) -> Iterator[Store]:
+def _store_for_readings(site: Site, now_ms: int) -> Iterator[Store]:
     """Open the site's store for writing. The first reading may come before the first sample, and then creates it."""
     if (site.state_dir / STORE_FILE).exists():
         with watch_disk(site.state_dir), edit_store(site.state_dir) as store:
@@ -48,10 +68,15 @@ def stored_readings(site: Site, point: str) -> list[DisplayReading]:
     return []
 
 
+def valid_readings(site: Site, point: str) -> list[DisplayReading]:
+    """Return those of `stored_readings` that are not withdrawn."""
+    return [reading for reading in stored_readings(site, point) if not reading.withdrawn_ms]
+
+
 def usual_unit(site: Site, point: str) -> str | None:
     """Return the unit of the display as the site file states it, or else as it was last typed."""
     meter = site.points[point].settings.billing_meter
-    typed = [each.energy.unit for each in stored_readings(site, point) if not each.withdrawn_ms]
+    typed = [reading.energy.unit for reading in valid_readings(site, point)]
     return (meter and meter.display_unit) or (typed[-1] if typed else None)
 
 

@@ -16,7 +16,7 @@ from ...models.materials.steel_tube import NOMINAL_SIZES, tube_diameter_toleranc
 from ...storage.influx import InfluxClient, InfluxUnavailable, probe_line
 from ...ui import phrase
 from ..campaign_handover import file_stem, has_campaign
-from ..meter_readings import stored_readings
+from ..meter_readings import valid_readings
 from .form import FormErrors
 from .live_values import live_values
 from .screen import POLL_S, FormScreen, Values
@@ -150,7 +150,7 @@ class NamesScreen(FormScreen):
         renamed = [field for field in ("name", "point") if self.form.is_changed(field)]
         if renamed and self.visit.task == "change":
             points = self.site.points if "name" in renamed else [self.visit.point or ""]
-            if any(not reading.withdrawn_ms for point in points for reading in stored_readings(self.site, point)):
+            if any(valid_readings(self.site, point) for point in points):
                 raise FormErrors({renamed[0]: phrase("wrong renamed")})
         await super().on_next()
 

@@ -3,10 +3,10 @@
 from datetime import datetime
 
 from ...config import FOREVER_MS, Site, Window, to_epoch_ms
-from ...storage.accounting import ShownValue, add_display_reading, withdraw_display_reading
+from ...storage.accounting import ShownValue
 from ...ui import phrase
 from ..campaign_handover import campaign_start_ms
-from ..meter_readings import store_for_readings, stored_readings, usual_unit
+from ..meter_readings import record_reading, stored_readings, usual_unit, withdraw_reading
 from .form import FormErrors
 from .screen import Screen, Values
 from .visit import Visit, now_ms
@@ -53,9 +53,7 @@ class _ReadingScreen(Screen):
         visit, site = self.visit, self.site
         for point, typed in [(point, self._typed_reading(point)) for point in self.points()]:
             if typed:
-                with store_for_readings(site, now_ms()) as store:
-                    time_ms = visit.typed_ms[f"energy {point}"]
-                    add_display_reading(store, point, site.general.name, time_ms, *typed, now_ms())
+                record_reading(site, point, visit.typed_ms[f"energy {point}"], *typed, now_ms())
                 visit.answers |= {f"energy {point}": "", f"volume {point}": ""}
 
     async def on_next(self) -> None:
@@ -86,8 +84,7 @@ class LastReadingScreen(_ReadingScreen):
         """Take back a mistyped reading."""
         number, _, point = self.request.argument.partition(" ")
         if number.isdecimal() and point in self.points():
-            with store_for_readings(self.site, now_ms()) as store:
-                withdraw_display_reading(store, point, self.site.general.name, int(number), now_ms())
+            withdraw_reading(self.site, point, int(number), now_ms())
             self.visit.go_to(self.name)
 
     async def on_next(self) -> None:

@@ -17,7 +17,7 @@ from ...storage.store import read_store
 from ...ui import phrase
 from ..calibration_update import correct_campaign
 from ..campaign_handover import has_campaign
-from ..meter_readings import stored_readings
+from ..meter_readings import valid_readings
 from .box import Box
 from .calibration_screens import u95_values
 from .file_changes import SiteKeys, key_changes
@@ -74,7 +74,7 @@ class ReviewScreen(FormScreen):
             raise FormErrors({"": phrase("wrong campaign running")})
         await self.box.bus.release()
         points = list(site.points) if visit.task == "start" else [point]
-        unread = [name for name in points if not (site.points[name].reference or stored_readings(site, name))]
+        unread = [name for name in points if not (site.points[name].reference or valid_readings(site, name))]
         visit.write = SiteWrite(
             sha256=_sha256(text),
             points=points,

@@ -179,6 +179,15 @@ def test_a_new_name_is_refused_once_the_meter_was_read_and_else_gets_documents_o
     assert len(list(site.state_dir.glob("archives/*.statement.html"))) == 2
 
 
+def test_a_first_reading_that_was_withdrawn_is_asked_for_again(site):
+    invoke("reading", "--withdraw", 1, "-c", site.path)
+    with local_guide(site.path) as phone:
+        phone.act("begin", "change p1")
+        phone.go_to("review", straight_run_d="5")
+        phone.act("next")
+        assert phone.screen == "first_reading"
+
+
 @pytest.mark.parametrize("time_typed", ["2020-01-01T08:00", "9999-01-01T08:00", "soon"])
 def test_the_kit_was_taken_off_within_the_campaign(site, time_typed):
     with local_guide(site.path) as phone:
