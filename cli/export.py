@@ -21,7 +21,7 @@ from ..ui import SPANS_BY_NAME, Batch, Table, TableFormat, require_fits_workbook
 from ..ui.rendering import natural_sort_key
 from . import fleet_sources, recordings, table_output
 from .billing_flags import BILLING_FLAGS_BESIDE_LOGS
-from .common import JsonOption, OptionalSiteOption, PointOption, echo_err, print_json, progress_bar
+from .common import JsonOption, OptionalSiteOption, PointOption, echo_err, localize_times, print_json, progress_bar
 from .flag_groups import FlagGroup, with_flag_groups
 from .log_flags import LOG_FLAGS, LOG_FLAGS_HEADING, LogFlags, collect_log_flags
 
@@ -174,7 +174,7 @@ def _report(
     for line in assumptions:
         echo_err(f"Assumed: {line}")
     for warning in warnings:
-        echo_err(f"Warning: {warning}")
+        echo_err(f"Warning: {localize_times(warning, scope.timezone)}")
     echo_err(str(scope))
     if output:
         echo_err(f"Wrote {count} rows to {output}")

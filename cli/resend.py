@@ -95,7 +95,7 @@ def resend(
         echo(f"Sent {resender.sent_count} lines")
         if scope:
             echo(str(scope))
-        recordings.print_warnings(warnings)
+        recordings.print_warnings(warnings, scope.timezone if scope else site.general.timezone)
         if not (source or rejected or is_daemon_running(site.state_dir)):
             echo("If this campaign is over, `heatclamp finish` also closes and sends its last hour and day.")
     if resender.rejection_message:

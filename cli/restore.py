@@ -11,7 +11,7 @@ from ..config import load_site
 from ..models.rounding import format_count
 from ..storage.accounting import event_status
 from ..storage.recovery import find_backup_damage, restore_store
-from .common import JsonOption, SiteOption, echo, print_json
+from .common import JsonOption, SiteOption, echo, localize_times, print_json
 
 
 def restore(
@@ -50,4 +50,4 @@ def restore(
         if result.kept_as:
             echo(f"The old file is kept there as {result.kept_as}.")
         for line in [f"Warning: {text}" for text in (*warnings, *result.losses)] or ["No sample is lost."]:
-            echo(line)
+            echo(localize_times(line, site.general.timezone))

@@ -176,3 +176,10 @@ def test_a_statement_gives_small_amounts_and_nearly_whole_times_plainly(tmp_path
     text = document_text(tmp_path / "s.html")
     assert "all but 10.0 min of 4 days (99.8 %)" in text
     assert re.search(r"MWh .* not included above 8\d(\.\d)? ± [\d.]+ kWh", text)
+
+
+def test_the_warnings_of_an_export_have_local_times(tmp_path):
+    site = record(tmp_path, (0, 2))
+    add_keys(site, HIGH_FLOW)
+    warnings = heatclamp("export", "-c", site.path, "--what", "hourly").stderr
+    assert "Warning: p1 from 2026-01-15 01:00:00 CET to " in warnings
