@@ -20,13 +20,14 @@ from ..storage.accounting import Account, read_status
 from ..storage.store import NoStoreError, read_store
 from .common import (
     JsonOption,
-    MountingOption,
-    OptionalSiteOption,
+    Mounting,
     PointOption,
     SeedOption,
     echo,
     make_console,
     make_table,
+    mounting_option,
+    optional_site_option,
     print_json,
 )
 from .log_flags import FluidOption
@@ -41,7 +42,7 @@ _ORIGINS_LEGEND = (
 
 def budget(
     file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="A budget of your own, in TOML.")] = None,
-    config: OptionalSiteOption = None,
+    config: Annotated[Path | None, optional_site_option("Default: none, for the published reference case.")] = None,
     point: PointOption = None,
     delta_t: Annotated[float | None, number_option("--delta-t", "K", "Supply less return temperature.")] = None,
     flow: Annotated[float | None, number_option("--flow", "M3H", "Flow in m³/h.", 0)] = None,
@@ -50,7 +51,7 @@ def budget(
         float | None, number_option("--straight-run", "D", "Straight pipe, in diameters.", 0)
     ] = None,
     fluid: FluidOption = None,
-    mounting: MountingOption = None,
+    mounting: Annotated[Mounting | None, mounting_option("the site file's, or the published ideal contact")] = None,
     monte_carlo: Annotated[bool, typer.Option("--monte-carlo", help="Check U by GUM Supplement 1.")] = False,
     trials: Annotated[int, typer.Option(min=1000, max=10**7, metavar="N", help="For --monte-carlo.")] = 10**6,
     seed: SeedOption = 0,
@@ -58,7 +59,9 @@ def budget(
 ) -> None:
     """Show the uncertainty budget of the power, and what would lower it most.
 
-    Without a site file this is the published reference case. With one, it is the point at its latest sample.
+    Without -c this is the published reference case: 15 m³/h at 90/85 °C in a steel pipe of 51 × 2.3 mm, with 60 D of
+    straight pipe and surface sensors in ideal contact. With -c it is the point at its latest sample, or at an assumed
+    load if that has no power. Each flag replaces one value of that case.
 
     Example: heatclamp budget --delta-t 30 --straight-run 20
     """

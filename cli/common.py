@@ -60,15 +60,22 @@ SiteOption = Annotated[
         show_default=False,
     ),
 ]
-OptionalSiteOption = Annotated[Path | None, typer.Option("--config", "-c", metavar="SITE", help="A site file.")]
+
+
+def optional_site_option(help: str) -> Any:
+    """Return the option -c for a command that can do without a site file."""
+    return typer.Option("--config", "-c", metavar="SITE", help=help)
+
+
+def mounting_option(default: str) -> Any:
+    """Return the option --mounting. `default` says what the command does without it."""
+    choices = "foil: foil sensors on paste, insulated. paste: probes, likewise. dry: no paste. bare: not insulated."
+    return typer.Option(case_sensitive=False, help=f"{choices} Default: {default}.")
+
+
+Mounting = Literal["foil", "paste", "dry", "bare"]
+OptionalSiteOption = Annotated[Path | None, optional_site_option("A site file.")]
 PointOption = Annotated[str | None, typer.Option("--point", metavar="NAME", help="Which point, if there are several.")]
-MountingOption = Annotated[
-    Literal["foil", "paste", "dry", "bare"] | None,
-    typer.Option(
-        case_sensitive=False,
-        help="foil: foil sensors on paste, insulated. paste: probes, likewise. dry: no paste. bare: not insulated.",
-    ),
-]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
 DurationOption = Annotated[
     float | None, number_option("--duration", "S", "Stop after this time, such as 90 or 1h.", 0, 1e9)

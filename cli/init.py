@@ -24,7 +24,7 @@ from ..common.files import check_output_path
 from ..models.materials.steel_tube import NOMINAL_SIZES, tube_diameter_tolerance_mm
 from ..storage.store import STORE_FILE
 from ..ui import phrase
-from .common import JsonOption, MountingOption, echo, print_json
+from .common import JsonOption, Mounting, echo, mounting_option, print_json
 from .flag_groups import with_flag_groups
 from .init_campaign import CAMPAIGN_FLAGS, ask_about_customer, keys_of_flags
 
@@ -57,8 +57,13 @@ def init(
     name: Annotated[
         str | None, _option("NAME", "Of the site, unique in the fleet. Default: this machine's, with a random ending.")
     ] = None,
-    url: Annotated[str | None, _option("URL", "tcp://HOST:PORT, or serial:///dev/PORT?baud=9600.")] = None,
-    framing: Annotated[str | None, _option("KIND", "tcp, rtu or ascii.")] = None,
+    url: Annotated[
+        str | None,
+        _option("URL", "tcp://HOST:PORT, or serial:///dev/PORT?baud=9600. Default: port 5020 of this machine."),
+    ] = None,
+    framing: Annotated[
+        str | None, _option("KIND", "tcp, rtu or ascii. Default: rtu on a serial port, else tcp.")
+    ] = None,
     profile: Annotated[str | None, _option("NAME", "Of the flow meter. Default: tuf2000.")] = None,
     unit: Annotated[int | None, _option("N", "The flow meter's address. Default: 1.")] = None,
     order: Annotated[str | None, _option("ORDER", "Of its bytes, as in CDAB. Default: the profile's.")] = None,
@@ -66,7 +71,7 @@ def init(
     temperature_unit: Annotated[int | None, _option("N", "That module's address. Default: 2.")] = None,
     point: Annotated[str | None, _option("NAME", "Of the measuring point. Default: main.")] = None,
     outer_diameter: Annotated[
-        float | None, _answer_option("--outer-diameter", "outer_diameter_mm", "MM", "Of the pipe.")
+        float | None, _answer_option("--outer-diameter", "outer_diameter_mm", "MM", "Of the pipe. Default: no pipe.")
     ] = None,
     wall: Annotated[float | None, _answer_option("--wall", "wall_mm", "MM", "Its wall's thickness.")] = None,
     material: Annotated[str | None, _option("NAME", "Of the pipe. Default: steel.")] = None,
@@ -74,13 +79,17 @@ def init(
         str | None, _option("STATE", "Of the pipe: clean, treated or corroded. Default for steel: corroded.")
     ] = None,
     insulation: Annotated[
-        float | None, _answer_option("--insulation", "insulation_mm", "MM", "Over the sensors. Default: 18.")
+        float | None,
+        _answer_option(
+            "--insulation", "insulation_mm", "MM", "Over the sensors. Default: 18, or 0 with --mounting bare."
+        ),
     ] = None,
     room: Annotated[
         float | None, _answer_option("--room", "ambient_c", "°C", "The air around the pipe. Default: 20.")
     ] = None,
     straight_run: Annotated[
-        float | None, _answer_option("--straight-run", "straight_run_d", "D", "Before the transducers, in diameters.")
+        float | None,
+        _answer_option("--straight-run", "straight_run_d", "D", "Before the transducers, in diameters. Default: 10."),
     ] = None,
     flow_sensor_in: Annotated[str | None, _option("PIPE", "return or supply. Default: return.")] = None,
     tolerance: Annotated[str | None, _option("CLASS", "Of both sensors: calibrated, AA, A or B. Default: B.")] = None,
@@ -88,21 +97,26 @@ def init(
         float | None, _answer_option("--accuracy", "accuracy_percent", "PERCENT", "± of the flow meter. Default: 2.")
     ] = None,
     wall_tolerance: Annotated[
-        float | None, _answer_option("--wall-tolerance", "wall_tolerance_mm", "MM", "± of the wall.")
+        float | None,
+        _answer_option("--wall-tolerance", "wall_tolerance_mm", "MM", "± of the wall. Default: a steel tube's."),
     ] = None,
     diameter_tolerance: Annotated[
         float | None, _answer_option("--diameter-tolerance", "diameter_tolerance_mm", "MM", "± of the diameter.")
     ] = None,
     zero_stability: Annotated[
-        float | None, _answer_option("--zero-stability", "zero_stability_m_s", "M/S", "± of the flow's zero.")
+        float | None,
+        _answer_option("--zero-stability", "zero_stability_m_s", "M/S", "± of the flow's zero. Default: 0.015."),
     ] = None,
-    mounting: MountingOption = None,
+    mounting: Annotated[Mounting | None, mounting_option("bare, as a cautious guess")] = None,
     is_immersed: Annotated[bool, typer.Option("--immersed", help="The sensors are in the water.")] = False,
     contact: Annotated[
         float | None,
         _answer_option("--contact", "contact_percent", "PERCENT", "± of the contact, in place of a class."),
     ] = None,
-    damping: Annotated[float | None, _answer_option("--damping", "damping_s", "S", "As set in the flow meter.")] = None,
+    damping: Annotated[
+        float | None,
+        _answer_option("--damping", "damping_s", "S", "As set in the flow meter. Without it, lag is not undone."),
+    ] = None,
     is_swapped: Annotated[bool, typer.Option("--swapped", help="The supply's sensor is on the second input.")] = False,
     is_reversed: Annotated[bool, typer.Option("--reversed", help="The flow meter reads backwards.")] = False,
     state_dir: Annotated[str | None, _option("DIR", "For the store. Default: state.")] = None,
@@ -117,9 +131,15 @@ def init(
     *,
     flags: dict[str, Any],
 ) -> None:
-    """Write a commented site file, from flags or, without any, from a few questions.
+    """Write a commented site file, from flags or from a few questions.
 
-    With --kit, it keeps the box and the instruments of an earlier campaign, and nothing of its mounting or customer.
+    It asks with --ask, or if none of --name, --url, --profile, --outer-diameter, --wall and --influx-url is given.
+
+    Without --outer-diameter and --wall, the sensors count as being in the water, and flags such as --material and
+    --mounting have no effect. With them, the sensors count as being on the pipe, unless --immersed is given.
+
+    With --kit, it keeps the box and the instruments of an earlier campaign, whose values replace the defaults below,
+    and nothing of its mounting or customer.
 
     Example: heatclamp init --url 'serial:///dev/ttyUSB0?baud=9600' --framing ascii --outer-diameter 60.3 --wall 2.9
     """

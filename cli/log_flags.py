@@ -17,7 +17,11 @@ DecimalOption = Annotated[Literal[".", ","] | None, text_option("--decimal", "MA
 SheetOption = Annotated[str | None, text_option("--sheet", "NAME", "Of a workbook.")]
 FluidOption = Annotated[
     str | None,
-    text_option("--fluid", "KIND:SHARE", "As propylene_glycol:30mass or ethylene_glycol:35vol. Default: water."),
+    text_option(
+        "--fluid",
+        "KIND:SHARE",
+        "As propylene_glycol:30mass or ethylene_glycol:35vol. Default: the site file's, or water.",
+    ),
 ]
 
 
@@ -88,7 +92,7 @@ LOG_FLAGS = {
     "fluid": FluidOption,
     "flow_sensor_in": Annotated[
         Literal["supply", "return"] | None,
-        typer.Option("--flow-sensor-in", case_sensitive=False, help="Default: return."),
+        typer.Option("--flow-sensor-in", case_sensitive=False, help="Default: the site file's, or return."),
     ],
     "mapping": Annotated[Path | None, text_option("--mapping", "FILE", "Read the log as --save-mapping has noted.")],
     "save_mapping": Annotated[

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -27,13 +28,13 @@ from ..storage.influx import InfluxClient
 from . import recordings
 from .common import (
     JsonOption,
-    OptionalSiteOption,
     PointOption,
     echo,
     echo_err,
     localize_times,
     make_console,
     make_table,
+    optional_site_option,
     print_json,
 )
 from .log_flags import LogFlags, with_log_flags
@@ -44,7 +45,7 @@ from .status import figure_rows, totals_rows
 @with_log_flags
 def replay(
     sources: recordings.SourcesArgument,
-    config: OptionalSiteOption = None,
+    config: Annotated[Path | None, optional_site_option("Compute with this file's settings. Default: none.")] = None,
     point: PointOption = None,
     period: recordings.PeriodOption = None,
     start: recordings.FromOption = None,
@@ -70,7 +71,8 @@ def replay(
     """Compute the heat of a recording anew, leaving the recording as it is.
 
     Our own recordings use the settings then in force, or with -c those of a site file. For other loggers' files,
-    columns and units that are beyond doubt need no flag, and the rest is asked.
+    columns and units that are beyond doubt need no flag, and the rest is asked. Without -c, their temperatures count as
+    the water's own, with no correction for a pipe or a mounting, and the ± is that of the best case.
 
     Example: heatclamp replay log.csv --flow-unit l/h --timezone Europe/Vienna --report heat.html
     """

@@ -18,13 +18,13 @@ from ..config import Window, parse_window, to_epoch_ms
 from . import recordings
 from .common import (
     JsonOption,
-    OptionalSiteOption,
     PointOption,
     default_site_path,
     echo,
     localize_times,
     make_console,
     make_table,
+    optional_site_option,
     print_json,
 )
 from .log_flags import LogFlags, log_option, with_log_flags
@@ -34,7 +34,9 @@ from .parsers import number_option
 @with_log_flags
 def verify(
     sources: recordings.OptionalSourcesArgument = None,
-    config: OptionalSiteOption = None,
+    config: Annotated[
+        Path | None, optional_site_option("Default: none with a SOURCE, and else the usual site file.")
+    ] = None,
     point: PointOption = None,
     reference: Annotated[str | None, log_option("--reference", "COL", "The log's column with the register.")] = None,
     reading: Annotated[
@@ -48,12 +50,23 @@ def verify(
     resolution: Annotated[
         float | None, number_option("--resolution", "KWH", "The register's step. Default: from its digits.", 0, 1e9)
     ] = None,
-    qp: Annotated[float | None, number_option("--qp", "M3H", "The meter's permanent flow q_p.", 0.001, 1e6)] = None,
+    qp: Annotated[
+        float | None,
+        number_option(
+            "--qp", "M3H", "The meter's permanent flow. Default: billing_meter's, or the highest flow seen.", 0.001, 1e6
+        ),
+    ] = None,
     accuracy_class: Annotated[
-        int | None, typer.Option("--class", min=1, max=3, metavar="1|2|3", help="The meter's class. Default: 2.")
+        int | None,
+        typer.Option(
+            "--class", min=1, max=3, metavar="1|2|3", help="The meter's class. Default: billing_meter's, or 2."
+        ),
     ] = None,
     is_in_service: Annotated[
-        bool | None, typer.Option("--in-service/--new", help="Double the limits, as for a meter in use, or not.")
+        bool | None,
+        typer.Option(
+            "--in-service/--new", help="Double the limits, as for a meter in use. Default: billing_meter's, or new."
+        ),
     ] = None,
     kind: Annotated[
         Literal["heat", "cooling"] | None,
@@ -62,7 +75,8 @@ def verify(
         ),
     ] = None,
     min_delta_t: Annotated[
-        float | None, number_option("--min-delta-t", "K", "The meter's smallest Δt. Default: 3.", 0.1, 100)
+        float | None,
+        number_option("--min-delta-t", "K", "The meter's smallest Δt. Default: billing_meter's, or 3.", 0.1, 100),
     ] = None,
     is_other_meter: Annotated[
         bool, typer.Option("--other-meter", help="It is not the meter that the point was calibrated against.")
@@ -91,7 +105,9 @@ def verify(
     """Check an inline heat meter against our heat, by the limits of EN 1434.
 
     Its register comes from `heatclamp reading`, from the point's reference channel, from --reading, or from a log.
-    Its plate comes from the flags, or else from the point's billing_meter.
+    Its plate comes from the flags, or else from the point's billing_meter. Our own recordings count as they were
+    recorded. Without -c, the temperatures of another logger count as the water's own, and the ±
+    is that of the best case.
 
     Example: heatclamp verify dairy.zip -o protocol.html
     """
