@@ -244,7 +244,7 @@ def in_place(
     recordings.print_assumptions(recording)
     fitted, applied = result["fitted"], result["in_place"]
     echo(
-        localize_times(f"{result['start']} to {result['end']}, in {result['stretches']} stretches", recording.timezone)
+        localize_times(f"{result['start']} to {result['end']}, in {result['stretches']} intervals", recording.timezone)
     )
     rows = make_table("", "")
     rows.add_row("  Heat", f"{result['heat_kwh']:.6g} kWh measured, {result['reference_kwh']:.6g} kWh on the register")

@@ -1,4 +1,4 @@
-"""`heatclamp correct`: recompute a period with the present settings, and show or book the change."""
+"""`heatclamp correct`: recompute a period with the present settings, and show or apply the change."""
 
 import time
 from contextlib import closing

@@ -112,7 +112,7 @@ def _print_overview(overview: FleetOverview, zone: ZoneInfo) -> None:
     if rows.row_count:
         make_console().print(rows)
     if unlisted:
-        echo(f"{len(unlisted)} billing meters that tell all their heat are not listed; -o FILE and --json have all.")
+        echo(f"{len(unlisted)} billing meters whose heat is fully known are not listed; -o FILE and --json have all.")
     echo(f"\n{describe_ranking(overview)}")
     if overview.ranking:
         rows = make_table("Site", "Point", ">Excess", ">Alone", ">Together")

@@ -25,7 +25,7 @@ CustomersOption = Annotated[
 def read_customers_for_billing(path: Path | None, billing_flags: dict[str, Any]) -> CustomerSettings | None:
     """Read the file of --customer, for a command that only matches boxes to billing meters with it."""
     if path and "billing" not in billing_flags:
-        raise InputError("--customer tells which billing meter is at which box; give --billing too")
+        raise InputError("--customer says which billing meter is at which box; give --billing too")
     return path and CustomerSettings.read(path)
 
 

@@ -40,7 +40,7 @@ def restore(
             {"changed": result is not None, "kept_as": result and result.kept_as, "gone": losses, "warnings": warnings}
         )
     elif result is None:
-        echo("The store is sound, so nothing was changed.")
+        echo("The store is undamaged, so nothing was changed.")
         if backup:
             echo("It is at least as new as the backup. To go back to the backup all the same, add --replace.")
         for warning in warnings:

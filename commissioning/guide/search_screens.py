@@ -79,7 +79,7 @@ class SearchScreen(FormScreen):
 
     def candidate(self) -> Candidate | None:
         """Return the device whose button was tapped."""
-        return {str(index): found for index, found in enumerate(self.candidates())}.get(self.request.argument)
+        return {str(index): candidate for index, candidate in enumerate(self.candidates())}.get(self.request.argument)
 
     def view(self) -> Values:
         search = self.search
@@ -114,19 +114,19 @@ class SearchScreen(FormScreen):
             self.box.bus.search.url = url
         return url
 
-    def use_as_billing_meter(self, found: Candidate) -> None:
+    def use_as_billing_meter(self, candidate: Candidate) -> None:
         """Fill in the fields of a wired billing meter."""
-        device = found.device
+        device = candidate.device
         needs_secondary = sum(other.device.unit == device.unit for other in self.candidates()) > 1 or device.unit > 250
         self.visit.billing_meter_url = url = self._found_url("meter_url", device)
         self.visit.answers |= {
             "billing": "wired",
             "meter_url": url,
-            "meter_profile": found.profile,
+            "meter_profile": candidate.profile,
             "meter_address": str(device.unit),
             "meter_secondary": field_text(needs_secondary and device.secondary),
             "meter_framing": device.framing or "",
-            "meter_order": found.order,
+            "meter_order": candidate.order,
             "meter_wake": field_text(device.wake),
         }
         if device.secondary and not self.form.texts["meter_serial"]:
@@ -142,21 +142,20 @@ class MeterScreen(SearchScreen):
 
     def choose_if_plain(self, candidates: list[Candidate]) -> None:
         """Take the only free flow meter, unless that would replace the one that the point has."""
-        meters = [found for found in candidates if found.is_clamp_on and not found.used_by]
+        meters = [candidate for candidate in candidates if candidate.is_clamp_on and not candidate.used_by]
         if self.form.has_meter:
-            meters = [found for found in meters if self._is_in_file(found)]
+            meters = [candidate for candidate in meters if self._is_in_file(candidate)]
         if len(meters) == 1:
             self._use_as_flow_meter(meters[0])
 
-    def _is_in_file(self, found: Candidate) -> bool:
+    def _is_in_file(self, candidate: Candidate) -> bool:
         initial = self.form.initial
-        is_same_address = port_of(initial["url"]) == port_of(found.device.url) and initial["unit"] == str(
-            found.device.unit
-        )
-        return is_same_address and initial["profile"] == found.profile
+        is_same_port = port_of(initial["url"]) == port_of(candidate.device.url)
+        is_same_unit = initial["unit"] == str(candidate.device.unit)
+        return is_same_port and is_same_unit and initial["profile"] == candidate.profile
 
-    def _use_as_flow_meter(self, found: Candidate) -> None:
-        device, initial = found.device, self.form.initial
+    def _use_as_flow_meter(self, candidate: Candidate) -> None:
+        device, initial = candidate.device, self.form.initial
         modules = [
             other
             for other in self.candidates()
@@ -168,9 +167,14 @@ class MeterScreen(SearchScreen):
             and device.framing == Answers(url=url, framing=initial["framing"] or None).effective_framing
         )
         self.visit.flow_meter_url = url
-        self.visit.answers |= {"url": url, "profile": found.profile, "unit": str(device.unit), "order": found.order}
+        self.visit.answers |= {
+            "url": url,
+            "profile": candidate.profile,
+            "unit": str(device.unit),
+            "order": candidate.order,
+        }
         self.visit.answers["framing"] = initial["framing"] if keeps_framing else device.framing or ""
-        if modules and not found.has_temperatures and not initial["temperature_profile"]:
+        if modules and not candidate.has_temperatures and not initial["temperature_profile"]:
             self.visit.answers |= {
                 "temperature_profile": modules[0].profile,
                 "temperature_unit": str(modules[0].device.unit),
@@ -187,15 +191,15 @@ class MeterScreen(SearchScreen):
 
     async def on_flow_meter(self) -> None:
         """Take a device that was found as the flow meter."""
-        if (found := self.candidate()) and found.is_clamp_on:
-            self._use_as_flow_meter(found)
+        if (candidate := self.candidate()) and candidate.is_clamp_on:
+            self._use_as_flow_meter(candidate)
             self.visit.go_to(self.name)
 
     async def on_billing_meter(self) -> None:
         """Take a device that was found as the billing meter, and put the flow meter's address back."""
-        if (found := self.candidate()) and found.has_register:
-            self.use_as_billing_meter(found)
-            if not any(other.is_clamp_on and other != found for other in self.candidates()):
+        if (candidate := self.candidate()) and candidate.has_register:
+            self.use_as_billing_meter(candidate)
+            if not any(other.is_clamp_on and other != candidate for other in self.candidates()):
                 self.visit.answers["url"] = self._known_url
             self.visit.go_to(self.name)
 
@@ -205,7 +209,7 @@ class MeterScreen(SearchScreen):
         if texts.get("by_hand") or (texts["url"] and texts["url"] == self._known_url):
             await super().on_next()
             self.visit.flow_meter_url = texts["url"]
-        elif any(found.is_clamp_on for found in self.candidates()):
+        elif any(candidate.is_clamp_on for candidate in self.candidates()):
             raise FormErrors({"url": phrase("wrong none chosen")})
         else:
             await self.on_search()
@@ -219,14 +223,18 @@ class BillingScreen(SearchScreen):
     more_fields = ("billing",)
 
     def choose_if_plain(self, candidates: list[Candidate]) -> None:
-        meters = [found for found in candidates if found.has_register and not (found.is_clamp_on or found.used_by)]
+        meters = [
+            candidate
+            for candidate in candidates
+            if candidate.has_register and not (candidate.is_clamp_on or candidate.used_by)
+        ]
         if len(meters) == 1:
             self.use_as_billing_meter(meters[0])
 
     async def on_billing_meter(self) -> None:
         """Take a device that was found as the billing meter."""
-        if (found := self.candidate()) and found.has_register:
-            self.use_as_billing_meter(found)
+        if (candidate := self.candidate()) and candidate.has_register:
+            self.use_as_billing_meter(candidate)
             self.visit.go_to(self.name)
 
     async def on_next(self) -> None:

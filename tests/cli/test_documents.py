@@ -229,7 +229,7 @@ def test_the_report_says_what_it_lacks(site, heat_log, tmp_path):
         "The outdoor temperature",
         "The design temperature",
     ]
-    assert "cannot be told from this data. The highest hour measured was 517 ± 11 kW, of 500" in document_text(
+    assert "cannot be determined from this data. The highest hour measured was 517 ± 11 kW, of 500" in document_text(
         tmp_path / "r.html"
     )
     short = run_sizing(
