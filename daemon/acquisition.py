@@ -5,9 +5,10 @@ left to the recorder's thread, so that they delay no poll.
 """
 
 import asyncio
+import heapq
 import time
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..common.alarms import Alarms
 from ..common.backoff import backoff_s
@@ -41,6 +42,16 @@ class PollStats:
     polls: int = 0
     missed: int = 0  # ticks that passed while the poll before was still under way
     late: int = 0  # polls whose first request went out more than 50 ms after their tick
+
+
+@dataclass
+class _PolledPoint:
+    """What the polls of one point need to know."""
+
+    index: int  # of its buffer
+    phase_s: float  # how long after the ticks of its grid it is polled
+    names_by_lock: dict[asyncio.Lock, list[str]]  # of its devices
+    info_by_device: dict[str, DeviceInfo] = field(default_factory=dict)  # as its setup has them
 
 
 class BusSet:
@@ -102,14 +113,30 @@ class Acquisition:
         try:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._inspector.run(lambda: (buffer.setup for buffer in self._buffers)))
-                for index, phase_s in enumerate(self._phases_s()):
-                    tasks.create_task(self._poll(index, phase_s))
-                    if reference := self._buffers[index].setup.reference:
+                for points in self._points_by_task():
+                    tasks.create_task(self._poll_in_turn(points))
+                for index, buffer in enumerate(self._buffers):
+                    if reference := buffer.setup.reference:
                         tasks.create_task(self._poll_reference(index, reference[0]))
         finally:
             for buffer in self._buffers:
                 buffer.is_open = False
             self._bus_set.close()
+
+    def _points_by_task(self) -> list[list[_PolledPoint]]:
+        """Return the points in lists that one task each is to poll.
+
+        Points on the same bus take turns anyway, and one task does that in a quarter less time than many. A point on
+        several buses has a task to itself, so that it holds up none of them while it waits for another.
+        """
+        by_task: dict[asyncio.Lock | int, list[_PolledPoint]] = {}
+        for index, phase_s in enumerate(self._phases_s()):
+            names_by_lock: dict[asyncio.Lock, list[str]] = {}
+            for name in self._buffers[index].setup.fields:
+                names_by_lock.setdefault(self.devices[name].lock, []).append(name)
+            lock, *other_locks = names_by_lock
+            by_task.setdefault(index if other_locks else lock, []).append(_PolledPoint(index, phase_s, names_by_lock))
+        return list(by_task.values())
 
     def _phases_s(self) -> list[float]:
         """Return for each point how long after the ticks of its grid it is polled."""
@@ -137,35 +164,44 @@ class Acquisition:
         for device in self.devices.values():
             device.request_full_read()
 
-    async def _poll(self, index: int, phase_s: float) -> None:
-        """Read one point's devices at every tick, and buffer a record of them."""
-        fields = self._buffers[index].setup.fields
-        settings = self._buffers[index].setup.settings
-        names_by_lock: dict[asyncio.Lock, list[str]] = {}
-        for name in fields:
-            names_by_lock.setdefault(self.devices[name].lock, []).append(name)
-        info_by_device: dict[str, DeviceInfo] = {}
-        flow_device = next(iter(fields))
-
-        due_s = self._clock.next_tick_s(settings.interval_s, time.monotonic() - phase_s) + phase_s
+    async def _poll_in_turn(self, points: list[_PolledPoint]) -> None:
+        """Poll each of these points at every tick of its grid, and always next the one that has been due longest."""
+        queue = sorted((self._next_due_s(point, time.monotonic()), point.index, point) for point in points)
+        slept_until_s = None
         while True:
-            await asyncio.sleep(due_s - time.monotonic())
-            readings: dict[str, DeviceReading] = {}
-            reads = [self._read_devices(lock, names, due_s, readings) for lock, names in names_by_lock.items()]
-            await (reads[0] if len(reads) == 1 else asyncio.gather(*reads))
-            sample_s = readings[flow_device].monotonic_s
-            if any(self.devices[name].info is not info_by_device.get(name) for name in fields):
-                info_by_device = {name: self.devices[name].info for name in fields}
-                self._update_setup(index, info_by_device)
-            self._buffers[index].add(sample_s, _make_record(fields, readings, sample_s, settings.max_skew_s))
+            due_s, index, point = queue[0]
+            if due_s != slept_until_s:  # also if that has passed, since polls that fail at once let no other task run
+                await asyncio.sleep(due_s - time.monotonic())
+                slept_until_s = due_s
+            sample_s = await self._poll(point, due_s)
 
             # The grid is found anew each time, so nothing drifts and a clock step only moves its phase.
-            after_s = max(time.monotonic(), due_s + settings.interval_s / 2)
-            next_s = self._clock.next_tick_s(settings.interval_s, after_s - phase_s) + phase_s
+            interval_s = self._buffers[index].setup.settings.interval_s
+            next_s = self._next_due_s(point, max(time.monotonic(), due_s + interval_s / 2))
+            heapq.heapreplace(queue, (next_s, index, point))
             self._stats.polls += 1
             self._stats.late += sample_s - due_s > _LATE_AFTER_S
-            self._stats.missed += int((next_s - due_s) / settings.interval_s - 0.5)
-            due_s = next_s
+            self._stats.missed += int((next_s - due_s) / interval_s - 0.5)
+
+    def _next_due_s(self, point: _PolledPoint, after_s: float) -> float:
+        """Return the first monotonic time after this one at which a point is to be polled."""
+        interval_s = self._buffers[point.index].setup.settings.interval_s
+        return self._clock.next_tick_s(interval_s, after_s - point.phase_s) + point.phase_s
+
+    async def _poll(self, point: _PolledPoint, due_s: float) -> float:
+        """Read a point's devices, buffer a record of them, and return the sample's monotonic time."""
+        setup = self._buffers[point.index].setup
+        readings: dict[str, DeviceReading] = {}
+        reads = [self._read_devices(lock, names, due_s, readings) for lock, names in point.names_by_lock.items()]
+        await (reads[0] if len(reads) == 1 else asyncio.gather(*reads))
+        if any(self.devices[name].info is not point.info_by_device.get(name) for name in setup.fields):
+            point.info_by_device = {name: self.devices[name].info for name in setup.fields}
+            self._update_setup(point.index, point.info_by_device)
+        flow_device = next(iter(setup.fields))
+        sample_s = readings[flow_device].monotonic_s
+        record = _make_record(setup.fields, readings, sample_s, setup.settings.max_skew_s)
+        self._buffers[point.index].add(sample_s, record)
+        return sample_s
 
     def _update_setup(self, index: int, info_by_device: dict[str, DeviceInfo]) -> None:
         """Take what the devices report of themselves into a point's setup.
