@@ -31,8 +31,7 @@ from .screening.lookback import LivenessState
 from .screening.plausibility import PlausibilityState, screen_plausibility
 from .screening.spikes import SpikeFindings, SpikeState, screen_spikes
 from .spec import Bools, Floats, Ints
-from .uncertainty.budget import budget_terms, contributions_kw, expanded_uncertainty
-from .uncertainty.term import Term
+from .uncertainty.budget import TermList, budget_terms, contributions_kw, expanded_uncertainty
 from .uncertainty.transient_terms import REJECTED_TERM
 
 SAMPLE_NAMES = ("flow_m3h", "t_supply_c", "t_return_c", "delta_t_k", "power_kw", "power_u95_kw")
@@ -139,7 +138,7 @@ class Results:
     flags: Ints  # as bits, which `flag_names` turns into names
     valid: Bools  # no flag voids the sample
     settled: Bools  # the running totals account for all time up to this sample
-    budget: tuple[Term, ...]
+    budget: TermList
     summands_kw: Floats  # what the totals add up, a row for each term of `budget`
     running: RunningTotals  # the totals at each sample
     state: State  # to pass on with the next batch
@@ -154,7 +153,7 @@ class Results:
     @property
     def terms(self) -> tuple[str, ...]:
         """The names of the budget's terms."""
-        return tuple(term.name for term in self.budget)
+        return self.budget.names
 
     @cached_property
     @np.errstate(all="ignore")
@@ -164,7 +163,7 @@ class Results:
         The totals do not need them, so they are computed only when asked for.
         """
         u_kw = self.summands_kw.copy()
-        for row, (_, size) in enumerate(self.budget):
+        for row, size in self.budget.varying:
             if size.summand and size.formula:
                 u_kw[row] = size.formula(self.point)
         return u_kw
@@ -175,7 +174,10 @@ class Results:
         """One array for each of `SAMPLE_NAMES`, NaN where the sample is invalid."""
         values = [getattr(self.point, name) for name in SAMPLE_NAMES[:-1]]
         u95_kw = expanded_uncertainty(self.contributions_kw, -sum(self._noise_kw2.values(), 0.0))
-        return dict(zip(SAMPLE_NAMES, np.where(self.valid, [*values, u95_kw], np.nan), strict=True))
+        table = np.array([*values, u95_kw])
+        if not all_true(self.valid):
+            table[:, ~self.valid] = np.nan
+        return dict(zip(SAMPLE_NAMES, table, strict=True))
 
     @property
     def _noise_kw2(self) -> dict[str, Floats]:
@@ -184,8 +186,8 @@ class Results:
         That part is no error of the power, so such a term counts only where it exceeds three times its noise.
         """
         return {
-            source.name: np.minimum(self.contributions_kw[row] ** 2, (3.0 * size.noise(self.point)) ** 2)
-            for row, (source, size) in enumerate(self.budget)
+            self.budget.names[row]: np.minimum(self.contributions_kw[row] ** 2, (3.0 * size.noise(self.point)) ** 2)
+            for row, size in self.budget.varying
             if size.noise
         }
 
@@ -203,7 +205,7 @@ class Results:
         return SampleValues(**values, flags=list(flag_names(int(self.flags[index]))))
 
 
-class _NonzeroTerms(tuple[Term, ...]):
+class _NonzeroTerms(TermList):
     """The terms of an installation's budget that are not zero. `is_counted` says that a volume counter gives the flow.
 
     Terms hold functions, so they are pickled as the arguments that give them.
@@ -241,13 +243,13 @@ class Meter:
 
     def __init__(self, installation: Installation, edition: int = CURRENT_EDITION) -> None:
         self.installation, self.edition = installation, edition
-        self.terms: tuple[Term, ...] = _NonzeroTerms(installation, edition, is_counted=False)
+        self.terms: TermList = _NonzeroTerms(installation, edition, is_counted=False)
         self._lag = (
             LagCorrection(installation, measures_noise=edition >= THIRD_EDITION) if edition > FIRST_EDITION else None
         )
 
     @cached_property
-    def _counted_terms(self) -> tuple[Term, ...]:
+    def _counted_terms(self) -> TermList:
         return _NonzeroTerms(self.installation, self.edition, is_counted=True)
 
     @np.errstate(all="ignore")  # invalid samples hold NaN, and are left out of every sum
@@ -283,7 +285,7 @@ class Meter:
         terms = self.terms
         if is_counted:
             terms = self._counted_terms
-            point = replace(point, counter_step_m3h=step_m3h)
+            point = point._replace(counter_step_m3h=step_m3h)
 
         # A sample with an uneven start is valid, but enters the integral only once a later sample confirms it.
         is_integrated = flags & (VOIDING_BITS | FLAG_BITS["uneven_start"]) == 0 if spikes.jumped else valid
@@ -292,7 +294,7 @@ class Meter:
             valid=is_integrated,
             point=point,
             u_kw=contributions_kw(terms, point, is_for_totals=True),
-            terms=tuple(source.name for source, _ in terms),
+            terms=terms.names,
             max_gap_s=installation.max_gap_s if samples.max_gap_s is None else samples.max_gap_s,
             confirmations=[
                 confirmation
@@ -310,7 +312,7 @@ class Meter:
         if voids.bridging_kwh2 is not None:
             batch = batch._replace(bridging_kwh2=voids.bridging_kwh2)
         running, settled, edge = integrate(batch, state.totals, state.edge, has_sampling=self.edition > FIRST_EDITION)
-        running.column("samples")[:] += valid.cumsum()
+        running.column("samples")[:] += np.add.accumulate(valid.astype(float))
         if not all_true(valid):
             running.column("invalid_samples")[:] += (~valid).cumsum()
         voids.add_to(running)

@@ -7,7 +7,7 @@ import socket
 import termios
 from collections import Counter
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import serial
 
@@ -42,6 +42,14 @@ class UnansweredError(ReadError):
         self.may_retry = may_retry  # the connection is the likely cause, and not the device
 
 
+class _Deadline(NamedTuple):
+    """How long an exchange waits for its reply, on the loop's clock."""
+
+    silent_at: float  # when it times out if nothing arrives
+    give_up_at: float  # when it does so even while bytes keep arriving
+    max_bytes: int  # that an echo and the reply can have
+
+
 class Link:
     """A serial port or a socket that opens itself when needed, and again after any failure.
 
@@ -61,6 +69,7 @@ class Link:
         self._unsolicited = b""  # what has arrived that no request asked for
         self._parse: Callable[[bytes], Any] | None = None
         self._reply: asyncio.Future[Any] = self._loop.create_future()
+        self._deadline = _Deadline(0.0, 0.0, 0)
         self._timer: asyncio.TimerHandle | None = None
         self._last_unit: int | None = None
         self._free_at = 0.0  # when the next request may go out
@@ -138,12 +147,12 @@ class Link:
         wait_s = self.settings.timeout_s
         if is_speculative:
             wait_s = min(wait_s, _MIN_SPECULATIVE_WAIT_S + 3 * self.slowest_reply_s)
-        self._timer = self._loop.call_at(due_at + wait_s, self._check_deadline, max_bytes, give_up_at)
+        self._deadline = _Deadline(due_at + wait_s, give_up_at, max_bytes)
+        self._check_deadline_by(self._deadline.silent_at)
         try:
             self._send(request)
             reply = await self._reply
         finally:
-            self._timer.cancel()
             self._parse = None
             frame_gap_s = max(3.5 * byte_s, _MIN_FRAME_GAP_S) if self.line else 0
             self.delay_next_request(max(self.settings.request_gap_s, frame_gap_s))
@@ -229,12 +238,25 @@ class Link:
         except ReadError as error:
             self._reply.set_exception(error)
 
-    def _check_deadline(self, max_bytes: int, give_up_at: float) -> None:
-        """Time out, unless bytes are still arriving that may yet become the reply."""
-        until = min(self._last_byte_at + self.settings.timeout_s, give_up_at)
+    def _check_deadline_by(self, latest_at: float) -> None:
+        """Make sure that the timer runs out by then. One serves many exchanges, which is cheaper than one for each."""
+        if self._timer and self._timer.when() <= latest_at:
+            return
+        if self._timer:
+            self._timer.cancel()
+        self._timer = self._loop.call_at(latest_at, self._check_deadline)
+
+    def _check_deadline(self) -> None:
+        """Time out the exchange that is under way if its time is up, and no bytes arrive that may become the reply."""
+        self._timer = None
+        if self._parse is None:
+            return
+        until, give_up_at, max_bytes = self._deadline
         is_incomplete = 0 < len(self._inbox) < max_bytes
-        if is_incomplete and until > self._loop.time() + 0.001:
-            self._timer = self._loop.call_at(until, self._check_deadline, max_bytes, give_up_at)
+        if is_incomplete:
+            until = max(until, min(self._last_byte_at + self.settings.timeout_s, give_up_at))
+        if until > self._loop.time() + 0.001:
+            self._check_deadline_by(until)
         else:
             self._time_out()
 

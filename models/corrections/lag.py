@@ -8,7 +8,6 @@ therefore measured, and the readings stay as they are while neither Δt nor its 
 """
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -172,7 +171,7 @@ class LagCorrection:
                 read_c = [t_c + np.where(is_undone, lag.total_k, 0) for t_c, lag in zip(read_c, lags[:2], strict=True)]
             point = recompute_without_lag(installation, samples, point, flow_m3h, read_c)
         flow_slope_m3h_s = slopes.slope("flow", UNKNOWN_DAMPING_S, point.forward_m3h) if damping_s is None else None
-        return replace(point, lags=lags, flow_slope_m3h_s=flow_slope_m3h_s), slopes.trails, noises
+        return point._replace(lags=lags, flow_slope_m3h_s=flow_slope_m3h_s), slopes.trails, noises
 
     def _is_undone(self, point: OperatingPoint, supply: SideLag, return_: SideLag) -> Bools:
         """Return where the lag is undone: wherever Δt or its correction stands out from the noise.

@@ -1,8 +1,6 @@
 """The steady corrections: from uncorrected readings to water temperatures, flow and power, each sample on its own."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -35,8 +33,7 @@ class SideConditions(NamedTuple):
     film_w_mk: Floats | None = None
 
 
-@dataclass(frozen=True)
-class OperatingPoint:
+class OperatingPoint(NamedTuple):
     """The corrected flow, temperatures and power of each sample. Where `flags` voids one, its numbers mean nothing."""
 
     flow_m3h: Floats
@@ -46,6 +43,7 @@ class OperatingPoint:
     delta_t_k: Floats
     heat_coefficient_kwh_m3k: Floats
     power_kw: Floats  # negative when cooling
+    kw_per_k: Floats  # the power that each K of Δt carries at this flow
     at_flow_sensor: Liquid
     reynolds: Floats | None  # at the flow sensor; None without a pipe
     sides: tuple[SideConditions, SideConditions]  # supply and return
@@ -64,11 +62,6 @@ class OperatingPoint:
     def t_return_sensor_c(self) -> Floats:
         """The return sensor's temperature, before the surface correction."""
         return self.sides[1].at_sensor.t_c
-
-    @cached_property
-    def kw_per_k(self) -> Floats:
-        """The power that each K of Δt carries at this flow."""
-        return self.heat_coefficient_kwh_m3k * self.forward_m3h
 
     @property
     def surface_correction_k(self) -> Floats:
@@ -158,6 +151,7 @@ def _build_point(
         delta_t_k=delta_t_k,
         heat_coefficient_kwh_m3k=coefficient,
         power_kw=coefficient * delta_t_k * forward_m3h + 0.0,  # adding 0.0 turns −0.0 into 0.0
+        kw_per_k=coefficient * forward_m3h,
         at_flow_sensor=at_flow_sensor,
         reynolds=reynolds,
         sides=(supply, return_),

@@ -1,6 +1,7 @@
 """The uncertainty budget of the power: which terms an installation has, and their values at each sample."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -91,25 +92,45 @@ def terms_replaced_by(value: str) -> list[str]:
     ]
 
 
+class TermList(tuple[Term, ...]):
+    """Terms in order, with what is the same for every batch worked out once."""
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The terms' names."""
+        return tuple(term.name for term in self)
+
+    @cached_property
+    def shares(self) -> Floats:
+        """Each term's `percent` as a share of the power, in a column."""
+        return np.array([size.percent / 100 for _, size in self])[:, None]
+
+    @cached_property
+    def varying(self) -> list[tuple[int, TermSize]]:
+        """The rows and sizes of the terms that are more than a share of the power."""
+        return [(row, size) for row, (_, size) in enumerate(self) if size.kelvin or size.flow_m3h or size.formula]
+
+
 def contributions_kw(terms: Sequence[Term], point: OperatingPoint, is_for_totals: bool = False) -> Floats:
     """Return u_j of every term (rows) and sample (columns).
 
     It is in kW, so that it stays finite at Δt = 0 and q = 0. With `is_for_totals`, it is what the totals add up, which
     for most terms is the same.
     """
-    u_kw = np.array([size.percent / 100 for _, size in terms])[:, None] * np.abs(point.power_kw)
-    for row, (_, size) in zip(u_kw, terms, strict=True):
+    terms = terms if isinstance(terms, TermList) else TermList(terms)
+    u_kw = terms.shares * np.abs(point.power_kw)
+    for row, size in terms.varying:
         if size.flow_m3h:
             kw_per_m3h = point.heat_coefficient_kwh_m3k * np.abs(point.delta_t_k)
-            np.maximum(row, np.hypot(size.kelvin * point.kw_per_k, size.flow_m3h * kw_per_m3h), out=row)
+            u_kw[row] = np.maximum(u_kw[row], np.hypot(size.kelvin * point.kw_per_k, size.flow_m3h * kw_per_m3h))
         elif size.kelvin:
-            np.maximum(row, size.kelvin * point.kw_per_k, out=row)
+            u_kw[row] = np.maximum(u_kw[row], size.kelvin * point.kw_per_k)
         if size.summand and is_for_totals:
-            row[:] = size.summand(point)
+            u_kw[row] = size.summand(point)
         elif size.formula and size.is_signed:
-            row[:] = size.formula(point)
+            u_kw[row] = size.formula(point)
         elif size.formula:
-            np.maximum(row, size.formula(point), out=row)
+            u_kw[row] = np.maximum(u_kw[row], size.formula(point))
     return u_kw
 
 

@@ -22,6 +22,9 @@ from .tables.setups import SetupTable
 from .tables.uplink import UplinkTables
 
 _ALL_IDS = range(UNBOUNDED)
+_UPDATE_OPEN_BLOCK = (
+    f"UPDATE open_blocks SET ({', '.join(GROWING_COLUMNS)}) = ({', '.join('?' * len(GROWING_COLUMNS))}) WHERE id = ?"
+)
 
 
 class UplinkCounts(TypedDict):
@@ -291,11 +294,7 @@ class Store:
         If the block is open already, only its `GROWING_COLUMNS` are written, so no other field may have changed.
         """
         row = block.as_row()
-        query = (
-            f"UPDATE open_blocks SET ({', '.join(GROWING_COLUMNS)}) = "
-            f"({', '.join('?' * len(GROWING_COLUMNS))}) WHERE id = ?"
-        )
-        was_open = self.db.execute(query, (*row[-len(GROWING_COLUMNS) :], block.id)).rowcount > 0
+        was_open = self.db.execute(_UPDATE_OPEN_BLOCK, (*row[-len(GROWING_COLUMNS) :], block.id)).rowcount > 0
         if not was_open:
             self._insert_or_replace("open_blocks", row)
             # This row only holds the place. Its checksum is 0, so that a salvage cannot take it for the block.

@@ -147,7 +147,7 @@ class SampleTables:
     def add(self, block: Block, offsets_ms: Ints, records: Records) -> None:
         """Append samples to a block. Its `sample_count` must include them already."""
         first_index = block.sample_count - len(records)
-        query = f"SELECT count(*) {_FROM_UNCOMPACTED}"
+        query = f"SELECT coalesce((SELECT slot + 1 {_FROM_UNCOMPACTED} ORDER BY slot DESC LIMIT 1), 0)"
         free_slot = self._db.execute(query, {"point": block.point, "block": block.id}).fetchone()[0]
         if free_slot >= _SLOTS or len(records) >= MAX_CHUNK_SAMPLES:
             self.compact_recent(block, (offsets_ms, records))

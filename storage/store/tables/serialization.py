@@ -9,6 +9,7 @@ import struct
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from operator import attrgetter
 from typing import Any
 
 from pydantic_core import from_json, to_json
@@ -36,6 +37,7 @@ _VOIDING_FLAGS = (
     *("empty_pipe", "not_ready", "device_error", "sensor_fault", "not_liquid", "flow_out_of_range", "frozen", "spike"),
     *("fluid_range", "counter_break", "other_sensor"),
 )
+_get_sums = attrgetter(*_SUMS)
 _TERM_CODES = {name: code for code, name in enumerate(_TERMS)}
 # A code is one byte. The sums begin at 0, and the terms of heat, the voided times and the terms of cooling at these.
 _FIRST_HEAT_CODE = 16
@@ -90,16 +92,17 @@ def pack_totals(totals: Totals) -> bytes:
 
     Sums that are 0 are left out. If any term has no code, a JSON list follows: such terms of heat, and of cooling.
     """
-    numbers: dict[int, float] = {}  # by code
-    for code, name in enumerate(_SUMS):
-        if value := getattr(totals, name):
-            numbers[code] = value
-    numbers |= {_FIRST_VOIDED_CODE + _VOIDING_FLAGS.index(flag): time_s for flag, time_s in totals.voided_s.items()}
-    uncoded: list[dict[str, float]] = []
+    numbers = {code: value for code, value in enumerate(_get_sums(totals)) if value}
+    for flag, time_s in totals.voided_s.items():
+        numbers[_FIRST_VOIDED_CODE + _VOIDING_FLAGS.index(flag)] = time_s
+    uncoded: list[dict[str, float]] = [{}, {}]
     groups = (_FIRST_HEAT_CODE, totals.heat_terms_kwh), (_FIRST_COOLING_CODE, totals.cooling_terms_kwh)
-    for first_code, terms in groups:
-        numbers |= {first_code + _TERM_CODES[name]: kwh for name, kwh in terms.items() if name in _TERM_CODES}
-        uncoded.append({name: kwh for name, kwh in terms.items() if name not in _TERM_CODES})
+    for (first_code, terms), uncoded_terms in zip(groups, uncoded, strict=True):
+        for name, kwh in terms.items():
+            if name in _TERM_CODES:
+                numbers[first_code + _TERM_CODES[name]] = kwh
+            else:
+                uncoded_terms[name] = kwh
     count = len(numbers)
     uncoded_json = to_json(uncoded) if any(uncoded) else b""
     return struct.pack(f"<B{count}B{count}d", count, *numbers, *numbers.values()) + uncoded_json
