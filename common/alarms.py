@@ -102,8 +102,7 @@ class Alarms:
 
     def clear(self, kind: AlarmKind, subject: str = "") -> None:
         """Clear an alarm if it is active. Most calls find none, and take no lock."""
-        key = kind.key(subject)
-        if key not in self._active:
+        if not self._active or (key := kind.key(subject)) not in self._active:
             return
         with self._lock:
             self._active.pop(key, None)

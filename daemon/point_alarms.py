@@ -2,8 +2,8 @@
 
 import time
 from collections.abc import Mapping, Sequence
-
-import numpy as np
+from functools import reduce
+from operator import or_
 
 from ..common.alarms import Alarms
 from ..config import Site
@@ -89,7 +89,7 @@ class FlagAlarms:
 
 def alarm_bits(results: Results) -> int:
     """Return the flags for which these results raise an alarm. A spike does only once it has proved to be one."""
-    bits = int(np.bitwise_or.reduce(results.flags)) & ~(_REPORTED_ELSEWHERE_BITS | _REMARK_BITS | FLAG_BITS["spike"])
+    bits = reduce(or_, results.flags.tolist()) & ~(_REPORTED_ELSEWHERE_BITS | _REMARK_BITS | FLAG_BITS["spike"])
     return bits | FLAG_BITS["spike"] if results.rejected else bits
 
 

@@ -109,7 +109,8 @@ class Device:
                 self._failures = 0
                 self.has_answered = True
                 self.read_duration_s = time.monotonic() - started_s
-                self._update_info(self.latest.fields)
+                if self._info_channels:
+                    self._update_info(self.latest.fields)
             except ReadError as error:
                 # Retry once for a connection that was lost, and once for a new one that was deaf.
                 if isinstance(error, UnansweredError) and error.may_retry and error.fault not in retried:

@@ -37,6 +37,7 @@ _TRANSIENT_REMEDIES = {
     6: "It needs more time: raise interval_s, or request_gap_s of its bus",
 }
 _MAX_READ_REGISTERS = 125
+_REPLY_BYTES = {"tcp": (9, 2), "rtu": (5, 2), "ascii": (11, 4)}  # of the frame, and of each register in it
 _GATEWAY_EXCEPTIONS = (0x0A, 0x0B)
 TCP_SELF_UNITS = (0, 255)  # what a TCP device may call itself; no unit on a serial line has them
 
@@ -138,7 +139,8 @@ def plan_requests(profile: Profile, names: Sequence[str]) -> list[ReadRequest]:
 
 def reply_size(framing: Framing, count: int) -> int:
     """Return how many bytes a reply with this many registers has on the wire."""
-    return {"tcp": 9 + 2 * count, "rtu": 5 + 2 * count, "ascii": 11 + 4 * count}[framing]
+    overhead_bytes, register_bytes = _REPLY_BYTES[framing]
+    return overhead_bytes + register_bytes * count
 
 
 def find_reply(framing: Framing, unit: int, request: ReadRequest, transaction: int, stream: bytes) -> bytes | None:

@@ -1,6 +1,7 @@
 """The checks as the daemon runs them: on what the polls have read anyway, so that they cost no request."""
 
 import asyncio
+import math
 from collections.abc import Callable, Iterable
 
 from ...common.alarms import AlarmKind, Alarms
@@ -31,7 +32,7 @@ class Inspector:
         self._now_ms = now_ms
         # For each device that answers: its info at the last check, and the monotonic time of that.
         self._last_checks: dict[Device, tuple[DeviceInfo, float]] = {}
-        self._quickest_polls_s: dict[str, dict[str, float]] = {}  # by bus and device, since the buses were last checked
+        self._quickest_polls_s: dict[str, float] = {}  # by device, since the buses were last checked
 
     def check_device(self, name: str, device: Device, reading: DeviceReading) -> None:
         """Check a device if that is due. Call after every reading.
@@ -48,8 +49,8 @@ class Inspector:
 
     def record_poll_time(self, name: str, device: Device) -> None:
         """Note how long a device's poll took. The quickest counts, since a busy processor is not the bus's fault."""
-        polls_s = self._quickest_polls_s.setdefault(self._site.devices[name].bus, {})
-        polls_s[name] = min(device.read_duration_s, polls_s.get(name, device.read_duration_s))
+        if device.read_duration_s < self._quickest_polls_s.get(name, math.inf):
+            self._quickest_polls_s[name] = device.read_duration_s
 
     def check_reference(self, setup: PointSetup, reading: DeviceReading) -> None:
         """Check a reading of a point's reference meter. If the meter did not answer, the device's alarm says so."""
@@ -75,7 +76,10 @@ class Inspector:
                 self.check_point(setup)
                 await asyncio.sleep(0)
             await asyncio.sleep(CHECK_INTERVAL_S)
-            polls_by_bus_s, self._quickest_polls_s = self._quickest_polls_s, {}
+            polls_by_bus_s: dict[str, dict[str, float]] = {}
+            for name, poll_s in self._quickest_polls_s.items():
+                polls_by_bus_s.setdefault(self._site.devices[name].bus, {})[name] = poll_s
+            self._quickest_polls_s = {}
             for bus, polls_s in polls_by_bus_s.items():
                 self._update_alarm(bus, inspect_bus(self._site, bus, polls_s), BUS_OVERLOAD)
                 await asyncio.sleep(0)

@@ -221,14 +221,14 @@ class LagCorrection:
 
         span_s, per_s = slopes.spans(name)
         step_k, step_before_k = slope_k_s * span_s, (slope_k_s - curvature_k_s2 * span_s) * span_s
-        reading_noise_k = np.zeros(len(per_s))
+        reading_noise_k = 0.0
         if self._measures_noise:
             is_zigzag = (step_k * step_before_k < 0.0) & (span_s <= window_s + _NOISE_WITHIN_S)
             zigzag_k = np.minimum(np.abs(step_k), np.abs(step_before_k)) * is_zigzag
             reading_noise_k, noises[name] = _measure_noise_k(
                 zigzag_k[slopes.valid_part], slopes.valid, noises.get(name) or NoiseState()
             )
-            reading_noise_k = np.maximum(reading_noise_k, step_noise_k)
+            reading_noise_k = np.maximum(reading_noise_k, step_noise_k) if step_noise_k else reading_noise_k
             noise_k = np.maximum(reading_noise_k, noise_k)
         return SideLag(
             slope_k_s=slope_k_s,

@@ -242,4 +242,7 @@ def _nonzero_rows(table: Floats, first_row: int) -> dict[int, Floats]:
 
     Many terms are 0 most of the time, and summing a row is the most expensive step of all.
     """
-    return {first_row + line: table[line] for line in table.any(axis=1).nonzero()[0].tolist()}
+    if not table.size:
+        return {}
+    ends = table[:, -1].tolist()  # nearly always, these settle it
+    return {first_row + line: table[line] for line, end in enumerate(ends) if end or any_true(table[line] != 0.0)}
