@@ -8,6 +8,8 @@ from ..config import load_site
 from ..daemon.standby import Service
 from .common import DurationOption, SiteOption, on_stop_signal, start_logging
 
+_OBJECTS_PER_POINT = 200  # a commit keeps about half as many for each point
+
 
 def run(config: SiteOption, duration: DurationOption = None) -> None:
     """Poll the devices, store the heat, and send it to InfluxDB. SIGHUP reloads the site file.
@@ -17,6 +19,9 @@ def run(config: SiteOption, duration: DurationOption = None) -> None:
     start_logging()
     site = load_site(config, for_daemon=True)
     gc.freeze()  # a full pass of the collector stops all polls, and need not look at what is loaded for good
+    # A commit's results live until the next, which frees them. Collecting in between would only look through them.
+    youngest, *older = gc.get_threshold()
+    gc.set_threshold(youngest + _OBJECTS_PER_POINT * len(site.points), *older)
 
     async def serve() -> None:
         service = Service(site)

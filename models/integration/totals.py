@@ -279,11 +279,10 @@ class RunningTotals:
     def columns(self) -> dict[str, Floats]:
         """Return one array for each of `TOTAL_NAMES`."""
         table = self.vectors(slice(None))
-        heat_terms, cooling_terms = table[len(SUM_NAMES) : -len(VOIDING_FLAGS)].reshape(2, -1, self._count)
-        for term_sums in (heat_terms, cooling_terms):
-            scale_counter_term(self.terms, term_sums, table[SUM_ROWS["volume_m3"]])
-        derived = {
-            f"{kind}_u95_kwh": expanded_uncertainty(terms, np.maximum(table[SUM_ROWS[f"{kind}_sampling_kwh2"]], 0.0))
-            for kind, terms in (("heat", heat_terms), ("cooling", cooling_terms))
-        }
+        # These have the term on the first axis, and heat and cooling on the second.
+        term_sums = table[len(SUM_NAMES) : -len(VOIDING_FLAGS)].reshape(2, -1, self._count).swapaxes(0, 1)
+        sampling_kwh2 = table[SUM_ROWS["heat_sampling_kwh2"] : SUM_ROWS["cooling_sampling_kwh2"] + 1]
+        scale_counter_term(self.terms, term_sums, table[SUM_ROWS["volume_m3"]])
+        heat_u95_kwh, cooling_u95_kwh = expanded_uncertainty(term_sums, np.maximum(sampling_kwh2, 0.0))
+        derived = {"heat_u95_kwh": heat_u95_kwh, "cooling_u95_kwh": cooling_u95_kwh}
         return {name: derived[name] if name in derived else table[SUM_ROWS[name]] for name in TOTAL_NAMES}
