@@ -12,6 +12,7 @@ HOUR_MS = 3_600_000
 DAY_MS = 24 * HOUR_MS
 MAX_DAY_MS = 25 * HOUR_MS
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_NAIVE_EPOCH = _EPOCH.replace(tzinfo=None)
 
 
 def to_datetime(time_ms: int, zone: tzinfo = UTC) -> datetime:
@@ -26,7 +27,7 @@ def to_epoch_ms(when: datetime) -> int:
 
 def format_iso(time_ms: int) -> str:
     """Write a time in ISO 8601 and UTC, as in 2026-01-16T08:30:00.000Z."""
-    return to_datetime(time_ms).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+    return (_NAIVE_EPOCH + timedelta(milliseconds=int(time_ms))).isoformat("T", "milliseconds") + "Z"
 
 
 def utc_offset_ms(time_ms: int, zone: tzinfo) -> int:

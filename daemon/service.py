@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 import shutil
 import sqlite3
 import sys
@@ -295,7 +296,8 @@ class Daemon:
         store_bytes = free_bytes = 0
         with contextlib.suppress(OSError):
             free_bytes = shutil.disk_usage(self.site.state_dir).free
-            store_bytes = sum(path.stat().st_size for path in self.site.state_dir.glob(f"{STORE_FILE}*"))
+            with os.scandir(self.site.state_dir) as entries:
+                store_bytes = sum(entry.stat().st_size for entry in entries if entry.name.startswith(STORE_FILE))
         return {
             "store_bytes": store_bytes,
             "disk_free_bytes": free_bytes,

@@ -144,7 +144,7 @@ class Channel(BaseChannel):
         """Whether the raw value is an integer."""
         return self.type[0] != "f"
 
-    @property
+    @cached_property
     def parts(self) -> list[str]:
         """The names of the other channels that go into this one's value."""
         return [name for name in (self.fraction, self.exponent, self.unit_from) if name]

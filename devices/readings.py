@@ -95,9 +95,9 @@ class Decoder:
         if isinstance(channel, AnalogChannel):
             return self._decode_analog(channel)
         values, flags = self._decode_value(name)
-        return DecodedChannel(
-            values, flags + [flag for rule in self._profile.rules_for(name) for flag in self._rule_flags(rule)]
-        )
+        for rule in self._profile.rules_for(name):
+            flags = flags + self._rule_flags(rule)
+        return DecodedChannel(values, flags)
 
     def raw(self, name: str) -> NDArray[Any]:
         """Return a channel's raw values, with its mask applied."""

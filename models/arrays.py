@@ -36,6 +36,13 @@ def prepend(first: float, values: np.ndarray) -> np.ndarray:
     return longer
 
 
+def prepend_all(earlier: list[float], values: Floats) -> Floats:
+    """Return the values with several more before them."""
+    longer = np.empty(len(earlier) + len(values))
+    longer[: len(earlier)], longer[len(earlier) :] = earlier, values
+    return longer
+
+
 def predecessors(values: np.ndarray, first: float) -> np.ndarray:
     """Return each value's predecessor, with `first` before the first."""
     return prepend(first, values)[:-1]

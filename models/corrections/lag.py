@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import all_true, any_true, prepend
+from ..arrays import all_true, any_true, prepend, prepend_all
 from ..installation import Installation, Side
 from ..instruments.surface import FILM_TURBULENT_REYNOLDS, film_w_mk
 from ..materials.pipe import Pipe
@@ -281,7 +281,7 @@ class _Slopes:
 
     def __init__(self, time_s: Floats, valid: Bools, max_gap_s: float, trails: Trails) -> None:
         self._time_s, self._max_gap_s, self._before = time_s, max_gap_s, trails
-        self._by_times: dict[tuple[float, ...], _SlopeSpans] = {}
+        self._known_spans: list[tuple[list[float], float, _SlopeSpans]] = []
         self._by_name: dict[str, _SlopeSpans] = {}
         self.valid = valid
         self.valid_part = slice(None) if all_true(valid) else valid
@@ -294,15 +294,21 @@ class _Slopes:
     def slope(self, name: str, window_s: float, values: Floats) -> Floats:
         """Return a signal's slope at each sample, over at least this window. It is 0 without an earlier sample."""
         past_s, past_values = self._before.get(name) or Trail([], [])
-        key = (window_s, *past_s)
-        if key not in self._by_times:  # most signals share their times, and so their spans
-            self._by_times[key] = self._find_spans(np.concatenate((past_s, self._time_s[self.valid_part])), window_s)
-        spans = self._by_name[name] = self._by_times[key]
+        spans = self._by_name[name] = self._shared_spans(past_s, window_s)
         if not spans.trail_s:
             return np.zeros(len(values))
-        valid_values = np.concatenate((past_values, values[self.valid_part]))
+        valid_values = prepend_all(past_values, values[self.valid_part])
         self.trails[name] = Trail(spans.trail_s, valid_values[spans.first :].tolist())
         return (values - valid_values[spans.earlier]) * spans.per_s
+
+    def _shared_spans(self, past_s: list[float], window_s: float) -> _SlopeSpans:
+        """Return the spans for a signal with these earlier times. Most signals have the same, and so share them."""
+        for known_past_s, known_window_s, spans in self._known_spans:
+            if known_window_s == window_s and known_past_s == past_s:
+                return spans
+        spans = self._find_spans(prepend_all(past_s, self._time_s[self.valid_part]), window_s)
+        self._known_spans.append((past_s, window_s, spans))
+        return spans
 
     def _find_spans(self, valid_s: Floats, window_s: float) -> _SlopeSpans:
         earlier = _last_at_or_before(valid_s, self._time_s - (window_s - _SLACK_S))

@@ -185,7 +185,7 @@ def _side_conditions(
     t_c = water_temperature_c(at_sensor.t_c, air_c, surface_error(side.pipe, side.surface, film))
     if loss := installation.losses[index]:
         t_c = water_temperature_c(t_c, air_c, loss)
-    table = installation.fluid_table
+    table = at_sensor.table
     return SideConditions(at_sensor, Liquid(table.clipped_c(t_c) if clips else t_c, table), reynolds, air_c, film)
 
 

@@ -81,13 +81,13 @@ class Liquid:
         if table.lowest_c:  # the subtraction may have rounded up to the very end
             self._node = np.minimum(self._node, len(table.columns["rho"][0]) - 1)
         self._fraction = position - self._node
-        self._columns = table.columns
+        self.table = table
         self._cache: dict[str, Floats] = {}
 
     def _look_up(self, name: str) -> Floats:
         """Interpolate one property at all temperatures, on first use only."""
         if name not in self._cache:
-            values, rises = self._columns[name]
+            values, rises = self.table.columns[name]
             self._cache[name] = values[self._node] + rises[self._node] * self._fraction
         return self._cache[name]
 

@@ -137,14 +137,16 @@ class Store:
 
     def points(self) -> list[str]:
         """Return the name of every point that was ever recorded, sorted."""
-        names: list[str] = []
         # Hopping along the index costs the same for a day as for a year; DISTINCT would not.
+        names: list[str] = []
         query = "SELECT min(point) FROM blocks WHERE point > ?"
         with detect_corruption("the list of points"):
-            while name := self.db.execute(query, (names[-1] if names else "",)).fetchone()[0]:
-                if name in names:  # a damaged index would lead round in a circle
+            last = ""
+            while name := self.db.execute(query, (last,)).fetchone()[0]:
+                if name <= last:  # a damaged index would lead round in a circle
                     raise ValueError
                 names.append(name)
+                last = name
         return names
 
     def find_block(self, point: str, where: str = "1", *values: int, last: bool = False) -> Block | None:

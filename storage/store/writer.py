@@ -165,10 +165,10 @@ def _offsets_that_fit(block: Block, first_offset_ms: int, clock_ms: Ints, zone: 
     # apart. Taking that spacing out, making the rest non-decreasing and putting it back delays only those that need it.
     spacing_ms = np.arange(0, block.slew_factor * len(clock_ms), block.slew_factor)
     offsets_ms = np.maximum.accumulate(clock_ms + (first_offset_ms - int(clock_ms[0])) - spacing_ms) + spacing_ms
-    time_ms = block.start_ms + offsets_ms // block.slew_factor
-    fits = time_ms < period_bounds(block.start_ms, "hour", zone)[1]
-    if block.slew_factor > 1:
-        fits &= time_ms >= clock_ms  # slewing ends when the clock has caught up
+    hour_end_ms = period_bounds(block.start_ms, "hour", zone)[1]
+    fits = offsets_ms < (hour_end_ms - block.start_ms) * block.slew_factor
+    if block.slew_factor > 1:  # slewing ends when the clock has caught up
+        fits &= block.start_ms + offsets_ms // block.slew_factor >= clock_ms
     if all_true(fits):
         return offsets_ms
     first_misfit = int(fits.argmin())
