@@ -194,9 +194,10 @@ class Acquisition:
         readings: dict[str, DeviceReading] = {}
         reads = [self._read_devices(lock, names, due_s, readings) for lock, names in point.names_by_lock.items()]
         await (reads[0] if len(reads) == 1 else asyncio.gather(*reads))
-        if any(self.devices[name].info is not point.info_by_device.get(name) for name in setup.fields):
-            point.info_by_device = {name: self.devices[name].info for name in setup.fields}
-            self._update_setup(point.index, point.info_by_device)
+        for name in setup.fields:
+            if self.devices[name].info is not point.info_by_device.get(name):
+                point.info_by_device = {name: self.devices[name].info for name in setup.fields}
+                self._update_setup(point.index, point.info_by_device)
         flow_device = next(iter(setup.fields))
         sample_s = readings[flow_device].monotonic_s
         record = _make_record(setup.fields, readings, sample_s, setup.settings.max_skew_s)

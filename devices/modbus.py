@@ -8,7 +8,7 @@ import contextlib
 import logging
 import re
 import struct
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from operator import itemgetter
 from typing import NamedTuple
@@ -94,16 +94,19 @@ class ReadRequest:
         self.function, self.address = spans[0].function, spans[0].address
         self.count = max(span.address + span.count_ for span in spans) - self.address
         self.pdu = struct.pack(">BHH", self.function, self.address, self.count)
-        self._pickers: list[tuple[str, Callable[[bytes], tuple[int, ...]]]] = []
+        positions: list[int] = []  # on the wire, of the bytes of one field after the other
+        self._slices: dict[str, slice] = {}
         for span in spans:
-            start = 2 * (span.address - self.address)
-            positions = [start + position for position in wire_positions(span.order, 2 * span.count_)]
-            self._pickers.append((span.name, itemgetter(*positions, -1)))
+            start, first = 2 * (span.address - self.address), len(positions)
+            positions += [start + position for position in wire_positions(span.order, 2 * span.count_)]
+            positions.append(-1)
+            self._slices[span.name] = slice(first, len(positions))
+        self._pick = itemgetter(*positions)
 
     def extract_fields(self, registers: bytes) -> Fields:
         """Return each channel's field from the registers of the reply."""
-        registers += b"\0"  # picked last by every channel, as its "no fault"
-        return {name: bytes(pick(registers)) for name, pick in self._pickers}
+        all_fields = bytes(self._pick(registers + b"\0"))  # that is picked last by every channel, as its "no fault"
+        return {name: all_fields[part] for name, part in self._slices.items()}
 
     def split(self) -> list["ReadRequest"]:
         """Split this request in two at its widest hole. Return no requests if it cannot be split."""
@@ -256,17 +259,19 @@ def _refusal_error(code: int, request: ReadRequest) -> ReadError:
     return (UnknownRegistersError if code in (2, 3) else ReadError)(Fault.REFUSED, message)
 
 
-def _occurrences(stream: bytes, head: bytes) -> Iterator[int]:
-    start = stream.find(head)
-    while start >= 0:
-        yield start
-        start = stream.find(head, start + 1)
+def _occurrences(stream: bytes, head: bytes) -> list[int]:
+    starts = [stream.find(head)]
+    while starts[-1] >= 0:
+        starts.append(stream.find(head, starts[-1] + 1))
+    return starts[:-1]
 
 
-def _scan_tcp(stream: bytes, unit: int, request: ReadRequest, transaction: int) -> Iterator[tuple[int, bytes]]:
+def _scan_tcp(stream: bytes, unit: int, request: ReadRequest, transaction: int) -> list[tuple[int, bytes]]:
+    frames = []
     for start in _occurrences(stream, struct.pack(">HH", transaction, 0)):
         _, reply_unit, _, pdu = FRAMERS["tcp"].decode(stream[start:])
-        yield reply_unit, pdu
+        frames.append((reply_unit, pdu))
+    return frames
 
 
 def _scan_rtu(stream: bytes, unit: int, request: ReadRequest, transaction: int) -> Iterator[tuple[int, bytes]]:

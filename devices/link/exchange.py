@@ -5,6 +5,7 @@ import contextlib
 import os
 import socket
 import termios
+import time
 from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -43,7 +44,7 @@ class UnansweredError(ReadError):
 
 
 class _Deadline(NamedTuple):
-    """How long an exchange waits for its reply, on the loop's clock."""
+    """How long an exchange waits for its reply, on the monotonic clock."""
 
     silent_at: float  # when it times out if nothing arrives
     give_up_at: float  # when it does so even while bytes keep arriving
@@ -101,16 +102,16 @@ class Link:
     def take_unsolicited(self) -> bytes:
         """Return the bytes that have lately arrived without being asked for, and forget them."""
         unsolicited, self._unsolicited = self._unsolicited, b""
-        return unsolicited if self._loop.time() - self._last_byte_at < self.settings.timeout_s else b""
+        return unsolicited if time.monotonic() - self._last_byte_at < self.settings.timeout_s else b""
 
     def delay_next_request(self, seconds: float) -> None:
         """Hold back the next request for at least this long."""
-        self._free_at = max(self._free_at, self._loop.time() + seconds)
+        self._free_at = max(self._free_at, time.monotonic() + seconds)
 
     async def wait_until_ready(self, unit: int) -> None:
         """Wait until a request to this unit may go out, then open the port and set its line if necessary."""
         free_at = self._free_at + (self.settings.pause_s if unit != self._last_unit else 0)
-        if (wait_s := free_at - self._loop.time()) > 0:
+        if (wait_s := free_at - time.monotonic()) > 0:
             await asyncio.sleep(wait_s)
         if self._port is None:
             await self.open()
@@ -133,18 +134,19 @@ class Link:
         unanswered, so it waits only a few times as long as the slowest reply has taken.
         """
         await self.wait_until_ready(unit)
+        settings = self.settings
         self._last_unit = unit
         self._request_count += 1
         self._inbox = b""
-        self._expected_echo = request if self.settings.echo else b""
+        self._expected_echo = request if settings.echo else b""
         self._parse = parse
         self._reply = self._loop.create_future()
         if self.line:
             byte_s = self.line.byte_s
         max_bytes = len(request) + reply_bytes
-        due_at = self._loop.time() + max_bytes * byte_s
-        give_up_at = due_at + self.settings.timeout_s + max_bytes * _SLOWEST_BYTE_S
-        wait_s = self.settings.timeout_s
+        due_at = time.monotonic() + max_bytes * byte_s
+        wait_s = settings.timeout_s
+        give_up_at = due_at + wait_s + max_bytes * _SLOWEST_BYTE_S
         if is_speculative:
             wait_s = min(wait_s, _MIN_SPECULATIVE_WAIT_S + 3 * self.slowest_reply_s)
         self._deadline = _Deadline(due_at + wait_s, give_up_at, max_bytes)
@@ -155,7 +157,7 @@ class Link:
         finally:
             self._parse = None
             frame_gap_s = max(3.5 * byte_s, _MIN_FRAME_GAP_S) if self.line else 0
-            self.delay_next_request(max(self.settings.request_gap_s, frame_gap_s))
+            self.delay_next_request(max(settings.request_gap_s, frame_gap_s))
         self.slowest_reply_s = max(self.slowest_reply_s, self._last_byte_at - due_at)
         if len(self._inbox) > reply_bytes:
             self._unsolicited = self._inbox.replace(request, b"")
@@ -213,7 +215,7 @@ class Link:
             if answer:
                 self._send(answer, is_command=True)
         if data:
-            self._last_byte_at = self._loop.time()
+            self._last_byte_at = time.monotonic()
             self._timeouts_by_unit.clear()
             self._closed_for_silence = False
         if self._parse and not self._reply.done() and data:
@@ -255,7 +257,7 @@ class Link:
         is_incomplete = 0 < len(self._inbox) < max_bytes
         if is_incomplete:
             until = max(until, min(self._last_byte_at + self.settings.timeout_s, give_up_at))
-        if until > self._loop.time() + 0.001:
+        if until > time.monotonic() + 0.001:
             self._check_deadline_by(until)
         else:
             self._time_out()
@@ -301,7 +303,7 @@ class Link:
         """Open the port or socket, or raise a `ReadError`. After a failure, it fails at once until the back-off is
         over.
         """
-        if self._loop.time() < self._reopen_at:
+        if time.monotonic() < self._reopen_at:
             raise ReadError(Fault.LINK_DOWN, self._open_error)
         address = self.settings.address
         try:
@@ -335,7 +337,7 @@ class Link:
         """Close the port, lengthen the back-off, and return the error to raise."""
         self.close()
         self._failed_opens += 1
-        self._reopen_at = self._loop.time() + backoff_s(self._failed_opens, _FIRST_REOPEN_WAIT_S, _MAX_REOPEN_WAIT_S)
+        self._reopen_at = time.monotonic() + backoff_s(self._failed_opens, _FIRST_REOPEN_WAIT_S, _MAX_REOPEN_WAIT_S)
         self._open_error = f"cannot open {self.settings.url}: {cause}"
         return ReadError(Fault.LINK_DOWN, self._open_error)
 
