@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 import polling
 import storage
-from harness import Influxd, best_time_s, medians, run_benchmarks, time_process
+from harness import Influxd, Outcome, best_time_s, medians, run_benchmarks, time_process
 
 from heatclamp.analysis.recordings import open_store_recording, replay
 from heatclamp.config import DAY_MS, Site, Window
@@ -41,7 +41,7 @@ def write_log(path: Path, millions: int) -> Path:
     return path
 
 
-def bench_csv(folder: Path, _: Influxd) -> str:
+def bench_csv(folder: Path, _: Influxd) -> Outcome:
     log, site = write_log(folder / "10.csv", 10), make_site(folder)
     plain_kwh = heatclamp_json("replay", log)["heat_kwh"]  # without corrections
 
@@ -51,7 +51,9 @@ def bench_csv(folder: Path, _: Influxd) -> str:
         ours_s, mib, _ = time_process(HEATCLAMP, "replay", log, "-c", site.path)
         return theirs_s / ours_s, ours_s, mib, theirs_s
 
-    return "{:.1f}× as fast: ours {:.1f} s in {:.0f} MiB, pandas {:.1f} s".format(*medians(pair))
+    ratio, ours_s, mib, theirs_s = medians(pair)
+    figures = f"{ratio:.1f}× as fast: ours {ours_s:.1f} s in {mib:.0f} MiB, pandas {theirs_s:.1f} s"
+    return Outcome(figures, {"at least 3 times as fast as pandas": ratio >= 3, "under 400 MiB": mib < 400})
 
 
 def bench_read(folder: Path, _: Influxd) -> str:
@@ -68,7 +70,7 @@ def bench_read(folder: Path, _: Influxd) -> str:
     return "{:.2f} of replay's time, in {:.0f} MiB; a tenth of the rows takes {:.0f} MiB".format(*medians(pair))
 
 
-def bench_billing(folder: Path, _: Influxd) -> str:
+def bench_billing(folder: Path, _: Influxd) -> Outcome:
     time_ms = JANUARY_MS + DAY_MS // 24 * np.arange(365 * 24 + 1)
     for count in (400, 4000):
         town = simulate_town(time_ms, count, rng := np.random.default_rng(0))
@@ -83,7 +85,16 @@ def bench_billing(folder: Path, _: Influxd) -> str:
         )
         return ours_s / theirs_s, ours_s, mib, large_s / ours_s, large_mib
 
-    return "{:.1f}×: {:.1f} s, in {:.0f} MiB; ten times the meters {:.1f}×, in {:.0f} MiB".format(*medians(pair))
+    ratio, ours_s, mib, growth, large_mib = medians(pair)
+    figures = (
+        f"{ratio:.1f}×: {ours_s:.1f} s, in {mib:.0f} MiB; ten times the meters {growth:.1f}×, in {large_mib:.0f} MiB"
+    )
+    targets = {
+        "at most 3 times as long as polars": ratio <= 3,
+        "under 500 MiB": mib < 500,
+        "time grows no faster than the file": growth <= 10,
+    }
+    return Outcome(figures, targets)
 
 
 def bench_models(*_: object) -> str:
@@ -175,8 +186,8 @@ if __name__ == "__main__":
     run_benchmarks(
         {
             "cpu": polling.bench_cpu,
-            "schedule": partial(polling.bench_schedule, 500),
-            "thousand": partial(polling.bench_schedule, 1000),
+            "schedule": partial(polling.bench_schedule, 500, False),
+            "thousand": partial(polling.bench_schedule, 1000, True),
             "memory": polling.bench_memory,
             "models": bench_models,
             "csv": bench_csv,

@@ -15,6 +15,7 @@ import numpy as np
 from harness import Influxd, Outcome, cpu_s, medians, memory_mib, time_process
 
 from heatclamp.config import DAY_MS, HOUR_MS, Site, load_site
+from heatclamp.daemon.recorder import recommended_commit_interval_s
 from heatclamp.storage.accounting import close_complete_periods, read_status
 from heatclamp.storage.store import SendStatus, create_store
 
@@ -208,9 +209,14 @@ def record_a_day(site: Site) -> None:
             store.uplink.set_send_status(list(store.periods.between(block.point, 0, MIDNIGHT_MS)), SendStatus.SENT)
 
 
-def bench_schedule(count: int, folder: Path, influxd: Influxd) -> str:
-    """Across midnight, so that every point closes an hour and a day, and sends them."""
+def bench_schedule(count: int, follows_check: bool, folder: Path, influxd: Influxd) -> Outcome:
+    """Poll across midnight, so that every point closes an hour and a day, and sends them.
+
+    With `follows_check`, the commit interval is the one that `check` recommends, and else the default.
+    """
     record_a_day(site := make_site_with_meters(folder, count, influxd))
+    if follows_check:
+        site = with_general_keys(site, "site.toml", commit_interval_s=recommended_commit_interval_s(site))
     shutil.copytree(site.state_dir, folder / "before")
     missed: list[int] = []
 
@@ -227,13 +233,15 @@ def bench_schedule(count: int, folder: Path, influxd: Influxd) -> str:
         return health["polls"], 1 - health["polls_late"] / health["polls"], share, mib
 
     figures = "{:.0f} polls, {:.2%} within 50 ms; {:.0%} of the core; {:.0f} MiB".format(*medians(run_once))
-    return f"{figures}; missed {missed}"
+    figures += f"; missed {missed}, with a commit every {site.general.commit_interval_s:g} s"
+    return Outcome(figures, {"no poll missed in three runs": not any(missed)})
 
 
-def bench_memory(folder: Path, influxd: Influxd) -> str:
+def bench_memory(folder: Path, influxd: Influxd) -> Outcome:
     required = (
         "numpy, pymodbus, serial, pydantic_settings, apscheduler.schedulers.asyncio, influxdb_client, aiohttp.web"
     )
     _, bare_mib, _ = time_process(sys.executable, "-c", f"import {required}, jinja2, typer, time; time.sleep(1)")
     (mib,) = medians(lambda _: measure_daemon(make_site_with_meters(folder, 10, influxd), influxd, 20)[1:2])
-    return f"{mib:.0f} MiB with ten points; the imports alone {bare_mib:.0f} MiB"
+    figures = f"{mib:.0f} MiB with ten points; the imports alone {bare_mib:.0f} MiB"
+    return Outcome(figures, {"at most 110 MiB": mib <= 110})

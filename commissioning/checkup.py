@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.errors import InputError
+from ..common.files import nearest_existing
 from ..common.systemd import SANDBOX_REMEDY, is_blocked_by_sandbox
 from ..config import NotifySettings, PointSetup, Records, Site, is_daemon_running, to_datetime
 from ..config.alarm_kinds import LEFTOVER_KEYS
@@ -33,6 +34,7 @@ from ..daemon.inspection import (
     inspect_unread_registers,
 )
 from ..daemon.outputs import Finding, Level, import_output_package
+from ..daemon.recorder import recommended_commit_interval_s
 from ..devices.bus import Device, DeviceReading
 from ..devices.channel_values import ChannelValue, decode_channels
 from ..devices.device_info import DeviceInfo
@@ -125,6 +127,7 @@ async def check_site(site: Site, sends_test: bool = False) -> Checkup:
     for point, leftovers in find_leftovers(site).items():
         checkup.add("warning", f"point {point}", f"{leftovers}. {LEFTOVER_KEYS.remedy}")
     _check_state_dir(checkup, site)
+    _check_commit_interval(checkup, site)
     _check_clock(checkup, site)
     if site.influx is None:
         checkup.add("ok", "influx", "not set up; the local store alone serves")
@@ -450,11 +453,19 @@ def _check_clock(checkup: Checkup, site: Site) -> None:
         checkup.add("ok" if site.general.trust_clock else "warning", "clock", f"{shows}, {cause}. {advice}")
 
 
+def _check_commit_interval(checkup: Checkup, site: Site) -> None:
+    interval_s = recommended_commit_interval_s(site)
+    if interval_s and site.general.commit_interval_s < interval_s:
+        cause = f"committing {len(site.points)} points every {site.general.commit_interval_s:g} s can make polls late"
+        remedy = f"Set site.commit_interval_s = {interval_s}. A power cut can then cost the samples of {interval_s} s"
+        checkup.add("warning", "store", f"{cause}. {remedy}")
+
+
 def _check_state_dir(checkup: Checkup, site: Site) -> None:
     folder = site.state_dir.absolute()
     if is_blocked_by_sandbox(site.path, folder):
         checkup.add("failure", "store", f"{folder}: {SANDBOX_REMEDY}")
-    nearest = next(path for path in (folder, *folder.parents) if os.path.exists(path))  # noqa: PTH110 (never raises)
+    nearest = nearest_existing(folder)
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
         checkup.add("warning", "store", f"this user cannot write to {nearest}; the daemon's user must be able to")
     if cause := ownership_problem(folder):

@@ -31,8 +31,23 @@ from .snapshot import CommittedPoint
 from .timeline import Timeline
 
 _MAX_CACHED_SAMPLES = 250  # of a point in one commit; the results of more are not kept for the forwarder
+# A point's commit takes about 1.5 ms however few samples it has, so this many take a tenth of a core.
+_MAX_POINT_COMMITS_PER_S = 70
+_COMMIT_STEP_S = 5  # the default interval
 
 TimedRecords = list[tuple[float, bytes]]  # monotonic time and record
+
+
+def recommended_commit_interval_s(site: Site) -> int | None:
+    """Return the shortest commit interval that leaves time for the polls, or None if the default one does.
+
+    A point that is polled more seldom than that has nothing to store in most commits, and so counts for less.
+    """
+    poll_intervals_s = [setup.settings.interval_s for setup in site.points.values()]
+    commit_s = _COMMIT_STEP_S
+    while sum(1 / max(commit_s, poll_s) for poll_s in poll_intervals_s) > _MAX_POINT_COMMITS_PER_S:
+        commit_s += _COMMIT_STEP_S
+    return commit_s if commit_s > _COMMIT_STEP_S else None
 
 
 @dataclass(eq=False)
