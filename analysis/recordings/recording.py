@@ -9,11 +9,11 @@ from typing import Protocol, TypeVar
 from ...common.errors import InputError
 from ...common.files import file_sha256
 from ...common.toml_files import suggest_choices
-from ...config import CustomerDetails, CustomerSettings, PointSetup, Window
+from ...config import CustomerDetails, PointSetup, Window
 from ...models import Installation, Results, Samples, State, Totals
 from ...models.operation.figures import Contract
 from ...models.spec import Floats, Ints
-from ...storage.ledger import CustomerTerms, SettingsBasis
+from ...storage.ledger import CustomerTerms, SettingsBasis, find_customer
 from ...storage.store import TimedSample, TimedTotals
 
 Result = TypeVar("Result")
@@ -116,12 +116,7 @@ class Recording(ABC):
 
     def customer_details(self, site: str, point: str) -> CustomerDetails:
         """Return what the documents say about the customer of a point at a site."""
-        customers = (
-            terms.customer
-            for terms in self.customer_terms
-            if terms.site == site and terms.customer != CustomerSettings()
-        )
-        return next(customers, CustomerSettings()).for_point(point)
+        return find_customer(self.customer_terms, site, point)
 
     def select_site(self, window: Window, names: list[str] | None) -> list[str]:
         """Leave out, from now on, what was recorded under other site names. Return remarks on what is left out."""

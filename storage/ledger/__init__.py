@@ -13,7 +13,7 @@ The ledger only reads, and always gives the figures as they were recorded or cor
 """
 
 from .billing_source import BillingSource, BillingSummary
-from .customer_terms import CustomerTerms
+from .customer_terms import CustomerTerms, find_customer
 from .ledger import Ledger, PointSelection
 from .readers import Piece
 from .settings_basis import SettingsBasis, SettingsChange, SetupRun, find_settings_change
@@ -43,6 +43,7 @@ __all__ = [
     "Summary",
     "breached_limits",
     "choose_site",
+    "find_customer",
     "find_problems",
     "find_settings_change",
     "needs_attention",

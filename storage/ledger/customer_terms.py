@@ -1,5 +1,6 @@
 """What a site file says about its customer: the contracts, the address and the balances."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ from pydantic import ValidationError
 
 from ...common.errors import InputError
 from ...common.toml_files import read_toml
-from ...config import BalanceSettings, CustomerSettings, Site
+from ...config import BalanceSettings, CustomerDetails, CustomerSettings, Site
 from ...models.operation.figures import Contract
 
 
@@ -43,3 +44,9 @@ class CustomerTerms(NamedTuple):
     def contract(self, site: str, point: str) -> Contract | None:
         """Return the contract of a point, or None if these terms are of another site or lack the point."""
         return self.contracts.get(point) if site == self.site else None
+
+
+def find_customer(all_terms: Iterable[CustomerTerms], site: str, point: str) -> CustomerDetails:
+    """Return a point's customer by the first terms of its site that name any."""
+    customers = (terms.customer for terms in all_terms if terms.site == site and terms.customer != CustomerSettings())
+    return next(customers, CustomerSettings()).for_point(point)

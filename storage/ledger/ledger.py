@@ -32,7 +32,7 @@ from ..store import JournalEvent
 from .billing_source import BillingSource, BillingSummary
 from .bucket_reader import BUCKET_NAME
 from .bucket_source import BucketSource
-from .customer_terms import CustomerTerms
+from .customer_terms import CustomerTerms, find_customer
 from .overlaps import divide_time
 from .readers import Piece, PointReader
 from .settings_basis import SettingsChange, find_settings_change, with_reload_advice
@@ -281,9 +281,7 @@ class Ledger:
 
     def customer(self, name: PointName, overrides: CustomerSettings | None = None) -> CustomerDetails:
         """Return a point's customer, from the site file or an archive, with what a file of customers says instead."""
-        known = (terms.customer.for_point(name.point) for terms in self.customer_terms if terms.site == name.site)
-        details = next(known, CustomerDetails())
-        return details.overridden_by(overrides, *name)
+        return find_customer(self.customer_terms, *name).overridden_by(overrides, *name)
 
     def billing_summaries(
         self, window: Window, boxes: Collection[PointName], customers: CustomerSettings | None = None

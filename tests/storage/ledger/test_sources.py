@@ -13,6 +13,7 @@ from heatclamp.simulators.loads import LOADS
 from heatclamp.simulators.plant import Plant
 
 from browser import document_text
+from prerequisites import ROOT
 from scenarios import close_past_periods, run_forwarder
 from sites import JANUARY_MS, fill_store, heatclamp, heatclamp_json, influx_table, invoke, invoke_json, make_site
 
@@ -95,7 +96,7 @@ def test_a_gap_across_midnight_has_one_estimate_everywhere(tmp_path, influxd, da
     invoke("export", "-c", site.path, "--what", "raw", "-o", tmp_path / "raw.csv")
     for source in ([site.state_dir, "-c", site.path], [tmp_path / "raw.csv"]):
         warnings = invoke_json("replay", *source, "--period", "2026-01-15")["warnings"]
-        assert [line for line in warnings if "books any estimate for it where it ends" in line]
+        assert [line for line in warnings if "counts any estimate for it where it ends" in line]
 
 
 @pytest.mark.parametrize("settlement", [[], ["--keep", "--apply"]])
@@ -220,3 +221,9 @@ def test_the_suggested_correction_spans_the_whole_period(tmp_path):
     statement = invoke_json("statement", "-c", site.path, "--period", "2026-01-16", "-o", tmp_path / "s.html")
     (change,) = statement["settings"]["changes"]
     assert (change["start"], change["end"]) == ("2026-01-16T00:00:00.000Z", "2026-01-17T00:00:00.000Z")
+
+
+def test_a_site_file_without_a_customer_does_not_hide_the_archives(tmp_path):
+    archive, site = ROOT / "tests/fixtures/v3/archive.zip", make_site(tmp_path, name="dairy")
+    invoke("export", archive, "-c", site.path, "--what", "billing", "--period", "2026-01", "-o", tmp_path / "month.csv")
+    assert "Example Dairy" in (tmp_path / "month.csv").read_text()
