@@ -131,7 +131,7 @@ PRUNING = _register(
 CLOCK = _register(
     AlarmKind(
         "clock",
-        "It is unset, has stepped, or shows a time that is already booked",
+        "It is unset, has stepped, or shows a time that is already recorded",
         "Set it or check NTP; if it is right, set site.trust_clock",
         level=logging.WARNING,
     )

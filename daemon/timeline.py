@@ -12,7 +12,7 @@ clock comes back, the samples keep their times and lose the flag. If neither hap
 the flag.
 
 Two rules always hold. A sample that was sent, or that a closed hour rests on, never moves. And no step adds or loses
-energy, since that is integrated on the monotonic clock. docs/books.md tells the operator's side under "The clock".
+energy, since that is integrated on the monotonic clock. docs/rules.md tells the operator's side under "The clock".
 """
 
 import math
@@ -284,7 +284,9 @@ class Timeline:
                 cause = f"is {format_duration(abs(ahead_s))} {side} the last known time, and is not followed yet"
             self._alarms.raise_alarm(CLOCK, f"{cause}. Samples go on from the last known time, and are marked")
         elif is_catching_up:
-            cause = "shows a time that is already booked. Samples go after that, and are marked, until it has caught up"
+            cause = (
+                "shows a time that is already recorded. Samples go after that, and are marked, until it has caught up"
+            )
             self._alarms.raise_alarm(CLOCK, cause, "Check that it is right", message=cause)
         else:
             self._alarms.clear(CLOCK)

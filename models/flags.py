@@ -95,7 +95,7 @@ FLAGS = {
         "Nothing, if the sensor was only starting up",
     ),
     "clock_doubtful": _warning(
-        "The box's clock was in doubt, so the sample is booked after the last known time",
+        "The box's clock was in doubt, so the sample is dated after the last known time",
         "Its energy is right, but its time may not be; set the clock, or check NTP",
     ),
     "fluid_range": _void(

@@ -336,7 +336,7 @@ def _warnings(register_fit: RegisterFit, has_volume: bool, span_ms: int) -> Iter
         yield f"the data cannot separate gain from offset, so U is smallest near this Δt; {remedy}"
     if register_fit.misfit > _MAX_MISFIT:
         yield (
-            f"the stretches scatter {register_fit.misfit:.0f} times too much; "
+            f"the intervals scatter {register_fit.misfit:.0f} times too much; "
             "gain, offset and contact do not explain that"
         )
     if span_ms < 24 * HOUR_MS:

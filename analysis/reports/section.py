@@ -235,7 +235,7 @@ def _share_estimate(recording: Recording, outcome: ReplayOutcome) -> list[str]:
     )
     if track.estimate_share or may_cut_gap:
         return [
-            f"a gap of {track.name} reaches beyond this time. This replay books any estimate for it where it ends, "
+            f"a gap of {track.name} reaches beyond this time. This replay counts any estimate for it where it ends, "
             "while the other commands share that out"
         ]
     return []
