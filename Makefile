@@ -9,10 +9,14 @@ PYTEST := $(BIN)/pytest -n 5 --dist worksteal
 # The tests start the command hundreds of times, which is slow without bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long test-influx lint bundle bench soak clean
+.PHONY: demo servers test test-long test-influx lint bundle bench soak clean
 
 demo: .venv/installed
 	$(BIN)/heatclamp demo
+
+# Without these, many tests are skipped.
+servers:
+	tests/install-servers.sh
 
 test: .venv/installed-dev
 	$(PYTEST) -m "not long"

@@ -12,7 +12,7 @@ import typer.testing
 from hypothesis import settings
 from influx_proxy import InfluxProxy
 
-from prerequisites import RELEASE_0_1, RELEASE_0_2, unpack_release
+from prerequisites import RELEASE_0_1, RELEASE_0_2, RELEASE_0_3, explain_skips, unpack_release
 from servers import Influxd
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -27,6 +27,14 @@ typer.main.get_command = typer.testing._get_command = cache(typer.main.get_comma
 
 def pytest_collection_finish():
     gc.freeze()  # or each full collection would look through all the libraries again
+
+
+def pytest_unconfigure(config):
+    """End the run with what was skipped, so that a green result is not taken for a complete one."""
+    reporter = config.pluginmanager.get_plugin("terminalreporter")
+    if reporter and not hasattr(config, "workerinput"):
+        for line in explain_skips([str(report.longrepr) for report in reporter.stats.get("skipped", [])]):
+            reporter.write_line(line, yellow=True)
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -67,4 +75,7 @@ def database(influxd):
 @pytest.fixture(scope="session")
 def releases(tmp_path_factory):
     """By commit, the folder that `run_release` takes."""
-    return {commit: unpack_release(commit, tmp_path_factory.mktemp("release")) for commit in (RELEASE_0_1, RELEASE_0_2)}
+    return {
+        commit: unpack_release(commit, tmp_path_factory.mktemp("release"))
+        for commit in (RELEASE_0_1, RELEASE_0_2, RELEASE_0_3)
+    }

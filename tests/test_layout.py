@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -249,3 +250,20 @@ def test_the_daemon_loads_nothing_of_the_analysis(tmp_path):
 @pytest.mark.parametrize("script", ["bench", "soak"])
 def test_the_long_runs_can_start(script):
     subprocess.run([sys.executable, "-c", f"import {script}"], cwd=ROOT / "benchmarks", check=True)
+
+
+def test_a_run_without_the_servers_ends_by_saying_so(tmp_path):
+    (tmp_path / "conftest.py").write_text((ROOT / "tests/conftest.py").read_text())
+    (tmp_path / "test_lacking.py").write_text(
+        "import pytest, prerequisites\n"
+        "@pytest.mark.parametrize('_', range(2))\n"
+        "def test_program(_): prerequisites.find_program('no-such-server')\n"
+        "def test_data(): prerequisites.reference_data('no-such-recording')\n"
+    )
+    environment = os.environ | {"CI": "", "PYTHONPATH": str(ROOT / "tests/support")}
+    command = [sys.executable, "-m", "pytest", "-ra"]
+    output = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True).stdout
+    about_servers, about_data = output.splitlines()[-2:]
+    assert about_servers.startswith("2 tests were skipped")
+    assert about_servers.endswith("make servers")
+    assert about_data.startswith("1 tests were skipped")

@@ -21,18 +21,35 @@ def skip_or_fail(what):
     pytest.skip(f"needs {what}")
 
 
+def explain_skips(reasons):
+    """Return the lines that say how many tests were skipped for what they lack, and how to provide that."""
+    without_program = sum("needs the program" in reason for reason in reasons)
+    without_data = sum("needs the reference data" in reason for reason in reasons)
+    lines = []
+    if without_program:
+        lines.append(
+            f"{without_program} tests were skipped for lack of a server or program. On Debian, run: make servers"
+        )
+    if without_data:
+        lines.append(
+            f"{without_data} tests were skipped for lack of other people's recordings, which are not in this clone. "
+            "If you have them, set REFERENCE_DATA to their folder"
+        )
+    return lines
+
+
 def find_program(name):
     """Return the path of an installed program."""
     location = shutil.which(
         name, path=os.pathsep.join([f"{ROOT}/.servers/usr/bin", f"{ROOT}/.servers/usr/sbin", os.environ["PATH"]])
     )
-    return location or skip_or_fail(f"{name}; .ci/run installs it")
+    return location or skip_or_fail(f"the program {name}")
 
 
 def reference_data(relative):
     """Return a path among other people's recordings and frames, which stay out of the repository."""
     path = Path(os.environ.get("REFERENCE_DATA", ROOT.parent / "shared" / "data")) / relative
-    return path if path.exists() else skip_or_fail(f"the reference data {relative}; set REFERENCE_DATA to its folder")
+    return path if path.exists() else skip_or_fail(f"the reference data {relative}")
 
 
 def unpack_release(commit, folder):
