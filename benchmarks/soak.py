@@ -76,15 +76,20 @@ def soak_faults(folder: Path, _: Influxd) -> str:
 
 
 def soak_upgrades(folder: Path, _: Influxd) -> str:
-    release, folders = unpack_release(RELEASE_0_2, folder), [folder / str(seed) for seed in range(40)]
-    with ProcessPoolExecutor() as workers:
-        runs = [
-            workers.submit(compare_after_upgrade, run_folder, release, seed, 25)
-            for seed, run_folder in enumerate(folders)
-        ]
-    assert not (failed := {seed: run.exception() for seed, run in enumerate(runs) if run.exception()}), failed
-    held = Counter(kind for run in runs for kind in run.result())
-    return f"{len(runs)} stores are the same afterwards; they held {dict(held)}"
+    """Release 0.1 has no random faults of its own. The parts `tests` and `systemd` upgrade its stores."""
+    results = []
+    for old_format, commit in ((2, RELEASE_0_2), (3, RELEASE_0_3)):
+        (own_folder := folder / commit).mkdir()
+        release = unpack_release(commit, own_folder)
+        with ProcessPoolExecutor() as workers:
+            runs = [
+                workers.submit(compare_after_upgrade, own_folder / str(seed), release, old_format, seed, 25)
+                for seed in range(40)
+            ]
+        assert not (failed := {seed: run.exception() for seed, run in enumerate(runs) if run.exception()}), failed
+        held = Counter(kind for run in runs for kind in run.result())
+        results.append(f"{len(runs)} stores of format {old_format} are the same afterwards; they held {dict(held)}")
+    return "\n".join(results)
 
 
 def soak_coverage(_: Path, __: Influxd) -> str:
@@ -243,7 +248,7 @@ def run_under_systemd(shared: Path, script: str, *arguments: str) -> str:
 
 def soak_systemd(folder: Path, _: Influxd) -> str:
     results = []
-    for name, commit in (("0.1", RELEASE_0_1), ("0.2", RELEASE_0_2)):
+    for name, commit in (("0.1", RELEASE_0_1), ("0.2", RELEASE_0_2), ("0.3", RELEASE_0_3)):
         (shared := folder / name).mkdir()
         for source in (unpack_release(commit, shared) / "heatclamp", ROOT):
             download_wheels(source, shared)

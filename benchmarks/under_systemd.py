@@ -1,8 +1,10 @@
 """Installs, upgrades and ill-treats the service. It runs only inside boot-systemd.sh, since it changes the system."""
 
+import contextlib
 import json
 import os
 import shutil
+import sqlite3
 import subprocess
 import sys
 import time
@@ -10,10 +12,13 @@ from pathlib import Path
 
 from harness import Influxd
 
+from heatclamp.storage.store import FORMAT_VERSION
+
 from prerequisites import ROOT
 from servers import fetch, is_reachable, wait_for
 
 SITE, STATE = Path("/etc/heatclamp/site.toml"), Path("/var/lib/heatclamp")
+BACKUP = Path("/var/tmp/january.sqlite")
 OPT, UNITS = Path("/opt/heatclamp"), ("heatclamp", "heatclamp-guide")
 STATUS_URL, LOGIN = "http://127.0.0.1:8750/api/status", {"Authorization": "Bearer s3cret"}
 # The loopback's MTU of 65,536 stands in for a thermometer at 6.5536 °C, since it is a real file under /sys.
@@ -56,7 +61,12 @@ def start_simulator() -> None:
     )
 
 
-def check_upgrade_with_backlog(influxd: Influxd) -> str:
+def store_format() -> int:
+    with contextlib.closing(sqlite3.connect(f"file:{STATE}/heatclamp.sqlite?mode=ro", uri=True)) as db:
+        return db.execute("PRAGMA user_version").fetchone()[0]
+
+
+def check_upgrade_with_backlog(influxd: Influxd, release: str) -> str:
     run("/given/heatclamp/deploy/install.sh")
     SITE.write_text(SITE.read_text() + f'[influx]\nurl = "{influxd.url}"\napi = "v1"\nbucket = "heat"\n')
     edit_site_file("interval_s = 1", "interval_s = 0.1")
@@ -65,8 +75,10 @@ def check_upgrade_with_backlog(influxd: Influxd) -> str:
     run("systemctl", "enable", "--now", "heatclamp")
     wait_for_samples(100)
     backlog = status()["backlog"]
+    if release != "0.1":
+        run("heatclamp", "backup", "-c", SITE, "-o", BACKUP)
     run(ROOT / "deploy/install.sh")
-    wait_for(lambda: list(STATE.glob("format?-*.sqlite")), "the upgrade")
+    wait_for(lambda: store_format() == FORMAT_VERSION, "the upgrade")
     influxd.start().query("CREATE DATABASE heat")
     wait_for(lambda: status()["backlog"] < 250, "the backlog to drain", 120)
     run("systemctl", "stop", "heatclamp")
@@ -78,18 +90,19 @@ def check_upgrade_with_backlog(influxd: Influxd) -> str:
     return f"a backlog of {backlog} arrived after the upgrade"
 
 
-def check_downgrade(influxd: Influxd) -> str:
+def check_downgrade(influxd: Influxd, release: str) -> str:
     """By the manual's own lines, and then forward again."""
-    manual = (ROOT / "docs/upgrade.md").read_text().partition("## Going back to 0.2")[2]
+    manual = (ROOT / "docs/upgrade.md").read_text().partition(f"## Going back to {release}")[2]
     before = influxd.query("SELECT * FROM heat, heat_hourly, heat_daily", "heat")
-    run("sh", "-ec", manual.partition("```sh")[2].partition("```")[0].replace("sudo ", ""))
+    lines = manual.partition("```sh")[2].partition("```")[0]
+    run("sh", "-ec", lines.replace("sudo ", "").replace("/mnt/usb", str(BACKUP.parent)))
     wait_for_samples(30)
     assert [event["kind"] for event in status()["points"]["main"]["events"]] == ["restored"]
-    assert not list(STATE.glob("format*"))  # so it is the old release that runs
+    assert store_format() < FORMAT_VERSION  # so it is the old release that runs
     after = influxd.query("SELECT * FROM heat, heat_hourly, heat_daily", "heat")
     assert all(row in after for row in before)
     run(ROOT / "deploy/install.sh")
-    wait_for(lambda: list(STATE.glob("format2-*.sqlite")), "the second upgrade")
+    wait_for(lambda: store_format() == FORMAT_VERSION, "the second upgrade")
     run("systemctl", "stop", "heatclamp")
     return f"the way back leaves {len(before)} lines as they were"
 
@@ -202,8 +215,8 @@ if __name__ == "__main__":
         if sys.argv[1] == "bundle":
             results = [check_bundle(), check_replaced_python()]
         else:
-            results = [check_upgrade_with_backlog(server := Influxd(Path("/tmp/influxd")))]
-            results += [check_downgrade(server)] if sys.argv[1] == "0.2" else []
+            results = [check_upgrade_with_backlog(server := Influxd(Path("/tmp/influxd")), sys.argv[1])]
+            results += [check_downgrade(server, sys.argv[1])] if sys.argv[1] != "0.1" else []
             results.append(check_credentials_reload_and_watchdog())
         print("; ".join([*results, check_moved_store()]))
     except AssertionError:

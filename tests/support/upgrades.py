@@ -1,6 +1,6 @@
-"""A check of the upgrade from release 0.2.
+"""A check of the upgrade from release 0.2 or 0.3.
 
-That release puts a store through random faults, and prints what it reads from it. This release must read the same.
+The old release puts a store through random faults, and prints what it reads from it. This release must read the same.
 """
 
 import json
@@ -18,11 +18,9 @@ from heatclamp.storage.store import create_store, read_store
 from bucket import parse_line
 from prerequisites import run_release
 
-# Release 0.2 runs this, so it uses that release's names.
-OLD_RELEASE_SCRIPT = """
+# The old releases run these scripts, so they use the names of their time.
+RANDOM_FAULTS_SCRIPT = """
 import json, logging, pathlib, ordeal
-from heatclamp.daemon.influx.outbox import Outbox
-from heatclamp.daemon.store import Store, events, periods_between, rejected_lines
 logging.disable()
 with ordeal.Ordeal(pathlib.Path(sys.argv[1]), int(sys.argv[2])) as box:
     box.check_at_the_end = lambda: None
@@ -35,11 +33,19 @@ with ordeal.Ordeal(pathlib.Path(sys.argv[1]), int(sys.argv[2])) as box:
     box.fault_rename()
     box.meter(20)
     box.down(is_clean=True)
-    with Store.create(box.site.state_dir) as store:
-        store.db.execute("DELETE FROM samples WHERE block = (SELECT max(id) - 1 FROM blocks) AND offset_ms = 600000")
+    lose_samples(box.site.state_dir)
     box.meter(8)
     box.down(is_clean=True)
-with Store.read(box.site.state_dir) as store:
+print_contents(box.site.state_dir)
+"""
+RELEASE_0_2_SCRIPT = """
+from heatclamp.daemon.influx.outbox import Outbox
+from heatclamp.daemon.store import Store, events, periods_between, rejected_lines
+def lose_samples(state_dir):
+  with Store.create(state_dir) as store:
+    store.db.execute("DELETE FROM samples WHERE block = (SELECT max(id) - 1 FROM blocks) AND offset_ms = 600000")
+def print_contents(state_dir):
+  with Store.read(state_dir) as store:
     periods = [one for point in store.points() for one in periods_between(store, point, 0, 2**61)]
     print(json.dumps({
         "totals": {point: vars(store.latest(point).state.totals) for point in store.points()},
@@ -51,10 +57,21 @@ with Store.read(box.site.state_dir) as store:
         "backlog": Outbox(store).pack({}, 10**6).lines,
     }, default=vars))
 """
+RELEASE_0_3_SCRIPT = """
+import upgrades
+from heatclamp.daemon.store import create_store, read_store
+def lose_samples(state_dir):
+  with create_store(state_dir) as store:
+    store.db.execute("DELETE FROM samples WHERE block = (SELECT max(id) - 1 FROM blocks)")
+def print_contents(state_dir):
+  with read_store(state_dir) as store:
+    print(json.dumps(upgrades.contents(store)))
+"""
+SCRIPTS_BY_FORMAT = {2: RELEASE_0_2_SCRIPT, 3: RELEASE_0_3_SCRIPT}
 
 
 def store_contents(store):
-    """Return what the store holds, in the form in which `OLD_RELEASE_SCRIPT` prints it."""
+    """Return what the store holds, in the form in which the old release prints it."""
     periods = [period for point in store.points() for period in store.periods.between(point, 0, 2**61)]
     contents = {
         "totals": {block.point: block.totals for block in store.latest_blocks()},
@@ -69,7 +86,7 @@ def store_contents(store):
 
 
 def _old_fields(value):
-    """Return an object's fields. Release 0.2 did not count voided time, so there must be none."""
+    """Return an object's fields. The old releases did not count voided time, so there must be none."""
     return {name: field for name, field in vars(value).items() if name != "voided_s" or field}
 
 
@@ -86,14 +103,16 @@ def assert_same_contents(actual, expected):
         assert {name: new[name] for name in old} == pytest.approx(old, rel=1e-9, abs=1e-6)
 
 
-def compare_after_upgrade(folder, release, seed, faults=6):
-    """Assert that a store of release 0.2 reads the same before and after its upgrade.
+def compare_after_upgrade(folder, release, old_format, seed, faults=6):
+    """Assert that a store of an old release reads the same before and after its upgrade.
 
     Return the kinds of things that the store held.
     """
     folder.mkdir(exist_ok=True)
-    expected = json.loads(run_release(release, OLD_RELEASE_SCRIPT, folder, seed, faults))
-    for open_store, version in ((read_store, 2), (create_store, 4)):
+    expected = json.loads(
+        run_release(release, SCRIPTS_BY_FORMAT[old_format] + RANDOM_FAULTS_SCRIPT, folder, seed, faults)
+    )
+    for open_store, version in ((read_store, old_format), (create_store, 4)):
         with open_store(folder / "state") as store:
             assert store.version == version
             assert_same_contents(store_contents(store), expected)

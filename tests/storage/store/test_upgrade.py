@@ -24,7 +24,7 @@ from heatclamp.storage.recovery import StoreConnections
 from heatclamp.storage.store import FORMAT_VERSION, read_header, read_store, upgrade_space_shortage
 from heatclamp.storage.store.file_swap import old_stores
 
-from prerequisites import RELEASE_0_1, RELEASE_0_2, ROOT, run_release
+from prerequisites import RELEASE_0_1, RELEASE_0_2, RELEASE_0_3, ROOT, run_release
 from scenarios import close_past_periods, drain_backlog, run_forwarder
 from servers import ScriptedServer
 from sites import (
@@ -203,9 +203,11 @@ def test_its_periods_get_their_figures_before_their_samples_go(old):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", range(2))
-def test_a_box_that_release_0_2_has_put_through_random_faults(tmp_path, releases, seed):
-    assert compare_after_upgrade(tmp_path, releases[RELEASE_0_2], seed) >= {
+@pytest.mark.parametrize(
+    ("commit", "old_format", "seed"), [(RELEASE_0_2, 2, 0), (RELEASE_0_2, 2, 1), (RELEASE_0_3, 3, 0)]
+)
+def test_a_box_that_an_old_release_has_put_through_random_faults(tmp_path, releases, commit, old_format, seed):
+    assert compare_after_upgrade(tmp_path, releases[commit], old_format, seed) >= {
         "corrected",
         "damaged",
         "renamed",
