@@ -1,12 +1,14 @@
 import asyncio
 import re
 import subprocess
+from types import SimpleNamespace
 
 import pytest
 import serial
 
 from heatclamp.cli.simulate import simulated_rig
 from heatclamp.config import load_site
+from heatclamp.daemon.recorder import recommended_commit_interval_s
 from heatclamp.devices.profile import load_profile, shipped_profiles
 
 from prerequisites import find_program
@@ -16,6 +18,7 @@ from sites import (
     heatclamp,
     heatclamp_json,
     influx_table,
+    invoke_json,
     latest_block,
     make_site,
     run_simulator,
@@ -209,3 +212,21 @@ def test_mbpoll_sees_the_same_values(tmp_path, transport):
     expected = [pytest.approx(15, rel=0.015), pytest.approx(134.69, abs=0.02), pytest.approx(46.4), 85]
     assert mbpoll_values == expected
     assert [channels[name]["raw"] for name in ("flow", "r_supply", "inner_diameter", "quality")] == expected
+
+
+@pytest.mark.parametrize(
+    ("points", "interval_s", "expected_s"), [(350, 1, None), (351, 1, 10), (1000, 1, 15), (1000, 60, None)]
+)
+def test_the_recommended_commit_interval_keeps_to_70_points_a_second(points, interval_s, expected_s):
+    setup = SimpleNamespace(settings=SimpleNamespace(interval_s=interval_s))
+    assert recommended_commit_interval_s(SimpleNamespace(points=dict.fromkeys(range(points), setup))) == expected_s
+
+
+@pytest.mark.parametrize(("commit_interval_s", "is_advised"), [(5, True), (15, False)])
+async def test_check_advises_a_longer_commit_interval(tmp_path, monkeypatch, commit_interval_s, is_advised):
+    monkeypatch.setattr("heatclamp.daemon.recorder._MAX_POINT_COMMITS_PER_S", 0.21)  # as if 3 points were 1,000
+    path = make_site(tmp_path, 3, interval_s=1).path
+    path.write_text(path.read_text().replace("commit_interval_s = 0.2", f"commit_interval_s = {commit_interval_s}"))
+    async with simulated_rig(load_site(path), "steady"):
+        result = await asyncio.to_thread(invoke_json, "check", "-c", path)
+    assert ("Set site.commit_interval_s = 15" in texts(result, "warning")) == is_advised
