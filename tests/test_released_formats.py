@@ -25,7 +25,7 @@ from sites import (
 )
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_released_store_export_and_site_file(tmp_path, influxd, database, version):
     shutil.copytree(ROOT / f"tests/fixtures/v{version}", tmp_path, dirs_exist_ok=True)
     with (tmp_path / "site.toml").open("a") as file:
@@ -53,9 +53,10 @@ def test_a_released_store_export_and_site_file(tmp_path, influxd, database, vers
     assert figures["peak_15min_kw"] == pytest.approx(515.18, rel=1e-3)
 
 
-def test_a_released_archive(tmp_path, influxd, database):
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_released_archive(tmp_path, influxd, database, version):
     """Two hours at 515.18 kW, from 23:30 in Vienna. Its last samples are not yet packed."""
-    archive = ROOT / "tests/fixtures/v3/archive.zip"
+    archive = ROOT / f"tests/fixtures/v{version}/archive.zip"
     result = invoke_json("replay", archive)
     assert result["agrees"] is True
     assert result["samples"] == 121
@@ -66,6 +67,16 @@ def test_a_released_archive(tmp_path, influxd, database):
     invoke("resend", archive, "-c", make_site(tmp_path, more=influx_table(influxd.url, database)).path)
     days = influxd.query("SELECT heat_kwh FROM heat_daily WHERE site = 'dairy'", database)
     assert [day["heat_kwh"] for day in days] == pytest.approx([0.5 * 515.18, 1.5 * 515.18], rel=1e-3)
+
+
+def test_what_an_archive_has_from_format_4_on(tmp_path):
+    """One poll went unanswered 30 s after a sample. The display was typed an hour apart, and had gained 515.2 kWh."""
+    archive = ROOT / "tests/fixtures/v4/archive.zip"
+    assert invoke_json("replay", archive)["voided_s"] == {"no_reply": 30}
+    result = invoke_json("verify", archive, "-o", tmp_path / "protocol.html")
+    assert result["reference_kwh"] == pytest.approx(515.2)
+    assert result["error_percent"] == pytest.approx(0, abs=0.1)
+    assert "F-81" in (tmp_path / "protocol.html").read_text()
 
 
 # Release 0.3 runs this, so it uses that release's names.
