@@ -54,13 +54,13 @@ def test_every_field_and_flag_is_listed():
     assert [name for name in (*SAMPLE_NAMES, *TOTAL_NAMES, *FIGURE_NAMES) if f"`{name}`" not in page("data.md")] == []
     for name, flag in FLAGS.items():
         assert f"| `{name}` | {'voids' if flag.voids else 'warns'} | {flag.meaning} | {flag.remedy} |" in page(
-            "data.md"
+            "alarms.md"
         )
 
 
 def test_every_alarm_has_its_row():
     for kind in (kind for name, kind in ALARM_KINDS.items() if name not in FLAG_ALARMS | LIMIT_ALARMS):
-        assert f"| `{kind.key('NAME')}` | {kind.meaning} | {kind.remedy} |" in page("operations.md")
+        assert f"| `{kind.key('NAME')}` | {kind.meaning} | {kind.remedy} |" in page("alarms.md")
 
 
 def test_every_term_is_listed_and_every_key_of_the_budget_is_a_term():

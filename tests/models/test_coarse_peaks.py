@@ -1,4 +1,4 @@
-"""Samples that lie further apart than a window say nothing of its peak, as docs/sizing.md has it."""
+"""Samples that lie further apart than a window say nothing of its peak."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Just inside and just outside each limit of the table "Spikes" in docs/method.md."""
+"""Just inside and just outside each limit of the screen for spikes, which docs/rules.md sums up."""
 
 import math
 

@@ -116,7 +116,7 @@ async def test_a_value_that_is_no_longer_renewed_turns_to_nothing(tmp_path, monk
 
 
 def test_the_manual_has_the_flags_bits():
-    text = (ROOT / "docs/control-room.md").read_text()
+    text = (ROOT / "docs/data.md").read_text().partition("have these bits")[2]
     assert {
         name: 1 << int(bit) for bit, name in re.findall(r"(\d+) `([a-z_]+)`", text) if name in FLAG_BITS
     } == FLAG_BITS

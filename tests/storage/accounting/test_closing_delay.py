@@ -1,4 +1,4 @@
-"""After a gap the clock may have leapt, so the open hour waits. The times are those of docs/books.md."""
+"""After a gap the clock may have leapt, so the open hour waits. The times are those of docs/rules.md."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""The JSON of a notice, as docs/control-room.md describes it."""
+"""The JSON of a notice, as docs/data.md describes it."""
 
 import pytest
 
