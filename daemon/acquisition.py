@@ -126,16 +126,20 @@ class Acquisition:
     def _points_by_task(self) -> list[list[_PolledPoint]]:
         """Return the points in lists that one task each is to poll.
 
-        Points on the same bus take turns anyway, and one task does that in a quarter less time than many. A point on
-        several buses has a task to itself, so that it holds up none of them while it waits for another.
+        Points on the same bus take turns anyway, and one task does that faster than many. But where one of them is on
+        another bus too, each has a task of its own: a lock serves the tasks in turn, and all points need equal turns.
         """
-        by_task: dict[asyncio.Lock | int, list[_PolledPoint]] = {}
+        points = []
         for index, phase_s in enumerate(self._phases_s()):
             names_by_lock: dict[asyncio.Lock, list[str]] = {}
             for name in self._buffers[index].setup.fields:
                 names_by_lock.setdefault(self.devices[name].lock, []).append(name)
-            lock, *other_locks = names_by_lock
-            by_task.setdefault(index if other_locks else lock, []).append(_PolledPoint(index, phase_s, names_by_lock))
+            points.append(_PolledPoint(index, phase_s, names_by_lock))
+        joined_locks = {lock for point in points if len(point.names_by_lock) > 1 for lock in point.names_by_lock}
+        by_task: dict[asyncio.Lock | int, list[_PolledPoint]] = {}
+        for point in points:
+            lock = next(iter(point.names_by_lock))
+            by_task.setdefault(point.index if lock in joined_locks else lock, []).append(point)
         return list(by_task.values())
 
     def _phases_s(self) -> list[float]:

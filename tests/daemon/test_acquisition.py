@@ -128,3 +128,17 @@ async def test_a_restart_goes_on_from_the_totals_and_shows_the_downtime(tmp_path
     assert resumed[0]["heat_kwh"] == before.totals.heat_kwh < resumed[-1]["heat_kwh"]
     assert resumed[0]["missing_s"] == pytest.approx((resumed[0]["time_ms"] - before.end_ms) / 1000, abs=1e-5)
     assert stored_samples(site)[-1]["heat_kwh"] == latest_block(site).totals.heat_kwh
+
+
+async def test_an_overloaded_bus_serves_all_points_alike_though_one_is_also_on_another_bus(tmp_path):
+    more = (
+        f'[buses.second]\nurl = "tcp://127.0.0.1:{free_port()}"\n[devices.air]\nbus = "second"\nprofile = "pta8d08"\n'
+    )
+    path = make_site(tmp_path, points=5, interval_s=0.02, more=more).path
+    path.write_text(path.read_text().replace("[points.p5]", '[points.p5]\noutdoor = "air.t1"'))
+    async with metering(site := load_site(path)) as (rig, _):
+        for number in range(1, 6):
+            rig.devices[f"clamp{number}"].faults.delay_s = 0.02
+        await wait_for_samples(site, 15, "p5")
+    counts = [latest_block(site, name).totals.count for name in site.points]
+    assert min(counts) > 0.7 * max(counts)
