@@ -72,11 +72,13 @@ def alarms_message(settings: MqttSettings, snapshot: DaemonSnapshot) -> tuple[st
 
 
 def period_messages(settings: MqttSettings, site: Site, store: Store) -> Iterator[tuple[str, str]]:
-    """Yield a message for each point's latest closed hour, and one for its latest closed day."""
+    """Yield a message for each point's latest closed hour, and one for its latest closed day, at this site."""
     accounts = AccountCache(store)
     for name in site.points:
         for span in ("hour", "day"):
-            if period := store.periods.last_closed(name, span):
+            period = store.periods.last_closed(name, span)
+            is_of_another_site = period and period.site and period.site != site.general.name  # old ones name none
+            if period and not is_of_another_site:
                 figures = figure_values(accounts.figures(period), site.contract(name))
                 times = {"start": format_iso(period.start_ms), "end": format_iso(period.end_ms)}
                 head = {"site": site.general.name, "point": name, **times}

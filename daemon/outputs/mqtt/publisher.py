@@ -12,6 +12,7 @@ import time
 from ....common.alarms import Alarms
 from ....common.backoff import backoff_s
 from ....common.errors import Failure, InputError
+from ....common.files import atomic_write_text
 from ....common.log import log, log_causes
 from ....config import MqttSettings, Site
 from ....config.alarm_kinds import MQTT, MQTT_TWIN
@@ -170,4 +171,4 @@ class MqttPublisher:
     def _save_topics(self, topics: set[str]) -> None:
         with contextlib.suppress(OSError):
             path = self._snapshot().site.state_dir / TOPICS_FILE
-            path.write_text(json.dumps({self._settings.url: sorted(topics)}), "utf-8")
+            atomic_write_text(path, json.dumps({self._settings.url: sorted(topics)}))
