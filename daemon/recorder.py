@@ -11,6 +11,7 @@ from ..common.log import log
 from ..common.release import running_release
 from ..config import PointSetup, Site, setup_to_json
 from ..config.alarm_kinds import STORE, UNKNOWN_POINT, rebuild_alarm
+from ..config.settings import GeneralSettings
 from ..models.rounding import format_with_u95
 from ..storage.recovery import StoreConnections
 from ..storage.store import (
@@ -33,7 +34,7 @@ from .timeline import Timeline
 _MAX_CACHED_SAMPLES = 250  # of a point in one commit; the results of more are not kept for the forwarder
 # A point's commit takes about 1.5 ms however few samples it has, so this many take a tenth of a core.
 _MAX_POINT_COMMITS_PER_S = 70
-_COMMIT_STEP_S = 5  # the default interval
+_COMMIT_STEP_S = int(GeneralSettings.model_fields["commit_interval_s"].default)
 
 TimedRecords = list[tuple[float, bytes]]  # monotonic time and record
 

@@ -1,7 +1,8 @@
 """The small array operations that the models need many times in every batch.
 
 The daemon's batches hold a few samples, so their cost is the fixed cost of each numpy call. These functions do what
-`any`, `all`, `max`, `min`, `append` and `cumsum` do, at a fraction of that cost.
+`any`, `all`, `max`, `min`, `append` and `cumsum` do, at a fraction of that cost. For the same reason, the models
+write 0.0 and not 0 beside an array of floats, which spares numpy a conversion.
 """
 
 import numpy as np
@@ -10,12 +11,12 @@ from .spec import Bools, Floats
 
 
 def any_true(mask: Bools) -> bool:
-    """Return whether any element is true. numpy stores each as the byte 0 or 1."""
+    """Return whether any element of a boolean array is true. numpy stores each as the byte 0 or 1."""
     return 1 in mask.tobytes()
 
 
 def all_true(mask: Bools) -> bool:
-    """Return whether every element is true."""
+    """Return whether every element of a boolean array is true."""
     return 0 not in mask.tobytes()
 
 

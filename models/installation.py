@@ -221,6 +221,11 @@ class Installation(Spec):
         return self.flow_at_m3h(12.0, without_pipe_m3h=math.inf)
 
     @cached_property
+    def frozen_after_s(self) -> float:
+        """The time for which any reading may repeat while water flows."""
+        return self.checks.frozen_after_s or max(900.0, 5 * self.max_gap_s)
+
+    @cached_property
     def has_surface_sensor(self) -> bool:
         """Whether either temperature sensor sits on the pipe's surface."""
         return bool(self.supply_side.surface or self.return_side.surface)

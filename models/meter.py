@@ -263,24 +263,26 @@ class Meter:
         _check_times(time_s, state.edge.time_s)
 
         is_counted = samples.volume_m3 is not None
-        memory, step_m3h = state.memory, None
+        plausibility, step_m3h = state.memory, None
         if is_counted:
-            samples, step_m3h, readings = derive_counter_flow(installation, samples, memory.counter or (), self.edition)
-            memory = replace(memory, counter=readings)
+            samples, step_m3h, readings = derive_counter_flow(
+                installation, samples, plausibility.counter or (), self.edition
+            )
+            plausibility = replace(plausibility, counter=readings)
         point = operating_point(installation, samples, clips=self.edition >= FOURTH_EDITION)
 
-        signs = None
+        liveness = None
         if self.edition >= THIRD_EDITION:
-            point.flags[:], signs = screen_liveness(
+            point.flags[:], liveness = screen_liveness(
                 installation, samples, point, state.signs or LivenessState(), self.edition
             )
         spikes = self._flag_spikes(samples, point, state.watch)
-        flags, memory = screen_plausibility(installation, samples, point, memory, self.edition)
+        flags, plausibility = screen_plausibility(installation, samples, point, plausibility, self.edition)
         valid = flags & VOIDING_BITS == 0
 
-        past, noises = {}, {}
+        trails, noises = {}, {}
         if self._lag:
-            point, past, noises = self._lag.apply(samples, point, valid, state.past, state.noises)
+            point, trails, noises = self._lag.apply(samples, point, valid, state.past, state.noises)
 
         terms = self.terms
         if is_counted:
@@ -331,7 +333,7 @@ class Meter:
             budget=terms,
             summands_kw=batch.u_kw,
             running=running,
-            state=State(running[-1], edge, memory, counter, spikes.state, past, noises, signs, voids.state),
+            state=State(running[-1], edge, plausibility, counter, spikes.state, trails, noises, liveness, voids.state),
             before=state.totals,
             confirmed=tuple(confirmation.confirming_index for confirmation in batch.confirmations),
             rejected=tuple(rejection.deciding_index for rejection in spikes.rejections),

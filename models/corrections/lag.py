@@ -14,7 +14,7 @@ import numpy as np
 
 from ..arrays import all_true, any_true, prepend, prepend_all
 from ..installation import Installation, Side
-from ..instruments.surface import FILM_TURBULENT_REYNOLDS, film_w_mk
+from ..instruments.surface import FILM_TURBULENT_REYNOLDS, film_conductance_w_mk
 from ..materials.pipe import Pipe
 from ..materials.water import Liquid
 from ..samples import Samples
@@ -73,13 +73,13 @@ def _wall_lags_s(pipe: Pipe, side: SideConditions, other_flow_m3h: Floats | None
     reynolds, film = side.reynolds, side.film_w_mk
     if other_flow_m3h is not None:
         reynolds = pipe.reynolds(other_flow_m3h, side.at_sensor.kinematic_viscosity_m2_s)
-        film = film_w_mk(reynolds, side.at_sensor)
+        film = film_conductance_w_mk(reynolds, side.at_sensor)
     assert reynolds is not None
     assert film is not None
     wall_s = wall_lag_s(pipe, film)
     if not any_true(reynolds < FILM_TURBULENT_REYNOLDS):
         return wall_s, 0.0
-    turbulent_s = wall_lag_s(pipe, film_w_mk(np.maximum(reynolds, FILM_TURBULENT_REYNOLDS), side.at_sensor))
+    turbulent_s = wall_lag_s(pipe, film_conductance_w_mk(np.maximum(reynolds, FILM_TURBULENT_REYNOLDS), side.at_sensor))
     return turbulent_s, wall_s - turbulent_s
 
 
@@ -138,7 +138,9 @@ class LagCorrection:
         reynolds = np.maximum(0.5 * pipe.bore_m / liquid.kinematic_viscosity_m2_s, FILM_TURBULENT_REYNOLDS)
         step_noise_k = (side.sensor.step_k or 0) / math.sqrt(12)
         noise_k = math.hypot(_READING_NOISE_K, step_noise_k)
-        chosen_window_s = choose_window_s(sensor_s, wall_lag_s(pipe, film_w_mk(reynolds, liquid))[0], noise_k)
+        chosen_window_s = choose_window_s(
+            sensor_s, wall_lag_s(pipe, film_conductance_w_mk(reynolds, liquid))[0], noise_k
+        )
         return _SideConstants(name, pipe, sensor_s, chosen_window_s, noise_k, step_noise_k, _conduction_s(pipe))
 
     def apply(

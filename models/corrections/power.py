@@ -10,7 +10,7 @@ from ..flags import FLAG_BITS, VOIDING_BITS
 from ..installation import Installation, Side
 from ..instruments.flow import corrected_flow_m3h, transit_flow_m3h
 from ..instruments.pt100 import calibrated_c
-from ..instruments.surface import film_w_mk, surface_error, water_temperature_c
+from ..instruments.surface import film_conductance_w_mk, surface_error, water_temperature_c
 from ..materials.water import Liquid, heat_coefficient_kwh_m3k
 from ..samples import Samples
 from ..spec import Bools, Floats, Ints
@@ -181,7 +181,7 @@ def _side_conditions(
         return SideConditions(at_sensor, at_sensor)
     reynolds = side.pipe.reynolds(flow_m3h, at_sensor.kinematic_viscosity_m2_s)
     air_c = ambient_c(side, samples)
-    film = film_w_mk(reynolds, at_sensor)
+    film = film_conductance_w_mk(reynolds, at_sensor)
     t_c = water_temperature_c(at_sensor.t_c, air_c, surface_error(side.pipe, side.surface, film))
     if loss := installation.losses[index]:
         t_c = water_temperature_c(t_c, air_c, loss)

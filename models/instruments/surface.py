@@ -180,7 +180,7 @@ def nusselt(reynolds: Floats, fluid: FilmLiquid) -> Floats:
     return np.where(is_slow, blend, turbulent)
 
 
-def film_w_mk(reynolds: Floats, fluid: FilmLiquid) -> Floats:
+def film_conductance_w_mk(reynolds: Floats, fluid: FilmLiquid) -> Floats:
     """Return Nu·λ, which is the film's heat transfer coefficient times the bore."""
     return nusselt(reynolds, fluid) * fluid.conductivity_w_mk
 

@@ -92,14 +92,15 @@ def integrate(
     is_gap = _find_gaps(batch, edge, steps_s, len(earlier), selected)
 
     at_earlier = np.array([knot.per_hour.vector(terms) for knot in earlier])
-    rows, per_hour = _integrand_table(at_earlier, _integrands(batch, selected, len(terms)), len(knots_s))
+    integrand_rows, per_hour = _integrand_table(at_earlier, _integrands(batch, selected, len(terms)), len(knots_s))
 
     # These rows grow by a whole amount in each step, and not by a trapezoid. Missing time stays the last of them.
     gains = {_MISSING_ROW: steps_s * is_gap}
     last_step = None
     if has_sampling:
         powers_kw = [
-            per_hour[rows.index(SUM_ROWS[name])] if SUM_ROWS[name] in rows else None for name in _SAMPLING_ROWS
+            per_hour[integrand_rows.index(SUM_ROWS[name])] if SUM_ROWS[name] in integrand_rows else None
+            for name in _SAMPLING_ROWS
         ]
         is_exact = is_gap | (steps_s == 0.0)  # two samples at one time give a jump exactly
         variances, last_step = _sampling_kwh2(np.where(is_exact, np.nan, steps_s), powers_kw, edge.last_step)
@@ -108,8 +109,8 @@ def integrate(
             for row, added in zip(_SAMPLING_ROWS.values(), batch.bridging_kwh2[:, selected], strict=True):
                 variances[row] = variances.get(row, 0.0) + np.concatenate((earlier_steps, added))
         gains = variances | gains
-    integrand_count = len(rows)
-    rows = np.array([*rows, *gains])
+    integrand_count = len(integrand_rows)
+    rows = np.array([*integrand_rows, *gains])
     at_edge = at_earlier[0]
     at_edge[rows[:integrand_count]] = per_hour[:, -1]
     start = totals.vector(terms)

@@ -180,15 +180,12 @@ class Totals:
         """Build totals from a vector that is laid out as by `vector`. Terms whose sum is 0 are left out."""
         values = vector.tolist()
         first_cooling, first_voided = len(SUM_NAMES) + len(terms), len(SUM_NAMES) + 2 * len(terms)
-        *amounts, samples, invalid_samples, heat_sampling_kwh2, cooling_sampling_kwh2 = values[: len(SUM_NAMES)]
+        sums = dict(zip(SUM_NAMES, values, strict=False))
+        sums["samples"], sums["invalid_samples"] = round(sums["samples"]), round(sums["invalid_samples"])
         return cls(
-            *amounts,
-            samples=round(samples),
-            invalid_samples=round(invalid_samples),
+            **sums,
             heat_terms_kwh=_nonzero_by_name(terms, values[len(SUM_NAMES) : first_cooling]),
             cooling_terms_kwh=_nonzero_by_name(terms, values[first_cooling:first_voided]),
-            heat_sampling_kwh2=heat_sampling_kwh2,
-            cooling_sampling_kwh2=cooling_sampling_kwh2,
             voided_s=_nonzero_by_name(VOIDING_FLAGS, values[first_voided:]),
         )
 
@@ -281,7 +278,7 @@ class RunningTotals:
         table = self.vectors(slice(None))
         # These have the term on the first axis, and heat and cooling on the second.
         term_sums = table[len(SUM_NAMES) : -len(VOIDING_FLAGS)].reshape(2, -1, self._count).swapaxes(0, 1)
-        sampling_kwh2 = table[SUM_ROWS["heat_sampling_kwh2"] : SUM_ROWS["cooling_sampling_kwh2"] + 1]
+        sampling_kwh2 = np.array([table[SUM_ROWS["heat_sampling_kwh2"]], table[SUM_ROWS["cooling_sampling_kwh2"]]])
         scale_counter_term(self.terms, term_sums, table[SUM_ROWS["volume_m3"]])
         heat_u95_kwh, cooling_u95_kwh = expanded_uncertainty(term_sums, np.maximum(sampling_kwh2, 0.0))
         derived = {"heat_u95_kwh": heat_u95_kwh, "cooling_u95_kwh": cooling_u95_kwh}

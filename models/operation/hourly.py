@@ -17,7 +17,7 @@ from ..uncertainty.term import ErrorSource
 from .figures import MIN_COVERED_SHARE, SUMMED_FIELDS, Figures, Peak
 
 _QUARTER_MS, _HOUR_MS = 900_000, 3_600_000
-_MAX_STEP_IN_WINDOWS = 1.1  # a window shows no peak if the samples are further apart than this many of its lengths
+MAX_STEP_IN_WINDOWS = 1.1  # a window shows no peak if the samples are further apart than this many of its lengths
 _MIN_SAMPLES = 9.5  # in a window; with fewer, its peak is marked as coarse
 _MIN_KWH_M3 = 5.7  # as at a Δt of 5 K
 _HOURS_AT_ONCE = 1000
@@ -141,7 +141,7 @@ class HourlyFigures:
         # While a clock catches up, its hours hold more than an hour's energy.
         is_timed = results.flags[selected] & FLAG_BITS["clock_doubtful"] == 0
         for name, window_s in (("fine_15min_s", 900), ("fine_60min_s", 3600)):
-            is_fine = is_timed & (step_s <= _MAX_STEP_IN_WINDOWS * window_s)
+            is_fine = is_timed & (step_s <= MAX_STEP_IN_WINDOWS * window_s)
             if not is_fine.all():
                 gains[name] = gains["measured_s"] * is_fine
 

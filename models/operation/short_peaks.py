@@ -12,9 +12,9 @@ from ..meter import Results
 from ..rounding import format_duration, format_with_u95
 from ..spec import Bools, Floats, Ints
 from .figures import MIN_COVERED_SHARE
+from .hourly import MAX_STEP_IN_WINDOWS
 
 MIN_WINDOW_S, MAX_WINDOW_S = 1.0, 86_400.0
-_MAX_STEP_IN_WINDOWS = 1.1  # a step that is longer shows nothing of so short a peak
 # The rows of the table of running sums.
 _TIME_S, _MEASURED_S, _KWH, _U95_KWH, _VOLUME_M3 = range(5)
 
@@ -81,7 +81,7 @@ class ShortPeakFinder:
         step_s = np.diff(time_s, prepend=self._tail[_TIME_S, -1])
         missing_s, step_kwh, step_m3, _ = np.diff(values)
         u95_kwh = (values[-1, :-1] + values[-1, 1:]) / 2 * step_s / 3600
-        counts = (missing_s < 1e-6) & (step_s <= _MAX_STEP_IN_WINDOWS * self._window_s)
+        counts = (missing_s < 1e-6) & (step_s <= MAX_STEP_IN_WINDOWS * self._window_s)
         gains = np.array([step_s, step_kwh, u95_kwh, step_m3]) * counts
         table = np.hstack((self._tail, np.vstack((time_s, self._tail[1:, -1:] + gains.cumsum(axis=1)))))
         self._search(table, self._tail[_TIME_S, -1])

@@ -49,7 +49,7 @@ class LivenessInput:
         self.flow_m3h, self.power_kw = point.flow_m3h[selected], point.power_kw[selected]
         self.supply_c, self.return_c = point.t_supply_sensor_c[selected], point.t_return_sensor_c[selected]
         self.is_counted = samples.volume_m3 is not None
-        self.frozen_after_s = installation.checks.frozen_after_s or max(900.0, 5 * installation.max_gap_s)
+        self.frozen_after_s = installation.frozen_after_s
 
         self.lookback = lookback = Lookback(
             samples.time_s[selected], self.flow_m3h > 0.0, installation.max_gap_s, state

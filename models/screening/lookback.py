@@ -158,7 +158,8 @@ class Lookback:
         """Return a channel's last moves. Those of a channel that wavers are simply its last samples."""
         values = self._readings[name]
         last_values = values[-_MOVES_KEPT - 1 :].tolist()
-        has_wavered = len(set(last_values)) > _MOVES_KEPT and math.isfinite(sum(last_values))
+        are_all_different = len(set(last_values)) == _MOVES_KEPT + 1
+        has_wavered = are_all_different and all(map(math.isfinite, last_values))
         indices = slice(-_MOVES_KEPT, None) if has_wavered else self._move_indices(name)[-_MOVES_KEPT:]
         moves = map(Move, self._time_s[indices].tolist(), values[indices].tolist())
         return (*self._before.moves.get(name, ()), *moves)[-_MOVES_KEPT:]

@@ -82,7 +82,7 @@ def screen_plausibility(
     selected = slice(None) if len(indices) == len(samples) else indices
     batch = _PlausibilityInput(installation, samples, point, selected, state)
     rules = _RULES if edition >= THIRD_EDITION else (*_RULES, _stuck)
-    return add_flag_hits(point.flags, indices, (rule(batch) for rule in rules)), PlausibilityState(**batch.carried)
+    return add_flag_hits(point.flags, indices, (rule(batch) for rule in rules)), batch.next_state()
 
 
 def add_flag_hits(flags: Ints, indices: Ints, hits_by_rule: Iterable[FlagHits]) -> Ints:
@@ -98,7 +98,7 @@ def add_flag_hits(flags: Ints, indices: Ints, hits_by_rule: Iterable[FlagHits]) 
 class _PlausibilityInput:
     """The samples of a batch that are valid so far, with their rates of change and the time at rest.
 
-    `carried` has the fields of the next batch's state, which the rules may change.
+    It also holds the fields of the next batch's state, which the rules may change.
     """
 
     def __init__(
@@ -109,8 +109,10 @@ class _PlausibilityInput:
         selected: Ints | slice,
         before: PlausibilityState,
     ) -> None:
-        self.installation, self.before = installation, before
-        self.carried = vars(before).copy()
+        self.installation = installation
+        self.last_readings, self.unchanged_since_s = before.last_readings, before.unchanged_since_s
+        self.standing_since_s, self.rest_anchors = before.standing_since_s, before.rest_anchors
+        self.sound_speed_off_since_s, self._counter = before.sound_speed_off_since_s, before.counter
         self.samples, self.point, self.selected = samples, point, selected
         self.flow_m3h = point.flow_m3h[selected]
         self.delta_t_k = point.delta_t_k[selected]
@@ -119,7 +121,7 @@ class _PlausibilityInput:
         self.flowing = self.flow_m3h > 0.0
         self.time_s = time_s = samples.time_s[selected]
 
-        rate_k_s, self.carried["rate_anchors"] = _rate_k_s(
+        rate_k_s, self.rate_anchors = _rate_k_s(
             time_s, self.supply_c, self.return_c, before.rate_anchors, _RATE_WINDOW_S
         )
         self.changing = rate_k_s > installation.checks.fast_change_k_min / 60
@@ -127,9 +129,19 @@ class _PlausibilityInput:
 
         self.standing_s = None
         if installation.has_surface_sensor:
-            self.standing_s, self.carried["standing_since_s"] = _duration_s(
-                time_s, ~self.flowing, before.standing_since_s
-            )
+            self.standing_s, self.standing_since_s = _duration_s(time_s, ~self.flowing, before.standing_since_s)
+
+    def next_state(self) -> PlausibilityState:
+        """Return the state for the next batch. Call it after all rules have run."""
+        return PlausibilityState(
+            rate_anchors=self.rate_anchors,
+            last_readings=self.last_readings,
+            unchanged_since_s=self.unchanged_since_s,
+            standing_since_s=self.standing_since_s,
+            rest_anchors=self.rest_anchors,
+            sound_speed_off_since_s=self.sound_speed_off_since_s,
+            counter=self._counter,
+        )
 
 
 def _outside_the_method(batch: _PlausibilityInput) -> FlagHits:
@@ -150,19 +162,18 @@ def _swapped(batch: _PlausibilityInput) -> FlagHits:
 
 def _stuck(batch: _PlausibilityInput) -> FlagHits:
     """Flag readings that have not changed for too long. From the third edition on, `liveness.py` does this."""
-    installation, before = batch.installation, batch.before
-    longest_s = installation.checks.frozen_after_s or max(900.0, 5 * installation.max_gap_s)
+    installation = batch.installation
     readings = batch.samples.flow_reading[batch.selected], batch.supply_c, batch.return_c
     is_unchanged, since_s = [], []
     for index, values in enumerate(readings):
-        last = before.last_readings[index] if before.last_readings else np.nan
+        last = batch.last_readings[index] if batch.last_readings else np.nan
         repeats = (values == predecessors(values, last)) & batch.flowing
-        carried_s = before.unchanged_since_s and (before.unchanged_since_s[index],)
+        carried_s = batch.unchanged_since_s and (batch.unchanged_since_s[index],)
         unchanged_s, (began_s,) = _duration_s(batch.time_s, repeats, carried_s)
-        is_unchanged.append(unchanged_s > longest_s)
+        is_unchanged.append(unchanged_s > installation.frozen_after_s)
         since_s.append(began_s)
-    batch.carried["last_readings"] = PerChannel(*(float(values[-1]) for values in readings))
-    batch.carried["unchanged_since_s"] = PerChannel(*since_s)
+    batch.last_readings = PerChannel(*(float(values[-1]) for values in readings))
+    batch.unchanged_since_s = PerChannel(*since_s)
     flow, supply, return_ = is_unchanged
     for sensor, is_stuck in ((installation.supply_sensor, supply), (installation.return_sensor, return_)):
         if not sensor.step_k:
@@ -210,8 +221,8 @@ def _lasting(batch: _PlausibilityInput, is_off: Bools) -> Bools:
     if not batch.installation.has_surface_sensor:
         return is_off
     off_from_the_start = (float(batch.time_s[0]) - 2 * _WALL_DELAY_S,)
-    since_s = batch.before.sound_speed_off_since_s or off_from_the_start
-    off_s, batch.carried["sound_speed_off_since_s"] = _duration_s(batch.time_s, is_off, since_s)
+    since_s = batch.sound_speed_off_since_s or off_from_the_start
+    off_s, batch.sound_speed_off_since_s = _duration_s(batch.time_s, is_off, since_s)
     return off_s > _WALL_DELAY_S
 
 
@@ -224,8 +235,8 @@ def _cooled_down(batch: _PlausibilityInput) -> FlagHits:
     if not any_true(is_resting):
         return
     apart_k = (batch.supply_c - batch.return_c)[is_resting]
-    rate_k_s, batch.carried["rest_anchors"] = _rate_k_s(
-        batch.time_s[is_resting], apart_k, apart_k, batch.before.rest_anchors, _SETTLING_WINDOW_S
+    rate_k_s, batch.rest_anchors = _rate_k_s(
+        batch.time_s[is_resting], apart_k, apart_k, batch.rest_anchors, _SETTLING_WINDOW_S
     )
     has_cooled = batch.standing_s > _COOLED_DOWN_S
     has_cooled[is_resting] &= rate_k_s < np.abs(apart_k) / MAX_COOLING_TAU_S
@@ -265,6 +276,7 @@ def _rate_k_s(
     window = np.floor(rows[0] / window_s)
     firsts = (window != predecessors(window, np.nan)).nonzero()[0]
     lengths = np.concatenate((firsts[1:], [len(window)])) - firsts
-    change = np.abs(rows - rows.take(predecessors(firsts, 0).repeat(lengths), axis=1))
+    first_of_previous_window = predecessors(firsts, 0).repeat(lengths)  # for each sample
+    change = np.abs(rows - rows.take(first_of_previous_window, axis=1))
     rate_k_s = np.maximum(change[1], change[2]) / np.maximum(change[0], window_s)
     return rate_k_s[-len(time_s) :], RateAnchors(*rows.take(firsts[-2:], axis=1).tolist())

@@ -5,7 +5,7 @@ import pytest
 
 from heatclamp.models import Installation, Meter, Pipe, State
 from heatclamp.models.corrections.lag import choose_window_s, wall_lag_s
-from heatclamp.models.instruments.surface import film_w_mk
+from heatclamp.models.instruments.surface import film_conductance_w_mk
 from heatclamp.models.materials.water import Water
 from heatclamp.simulators.loads import constant_load, taps
 from heatclamp.simulators.plant import InstrumentErrors, Plant
@@ -23,9 +23,9 @@ UNDAMPED = Installation(pipe=STEEL, surface={}, flow_meter={"damping_s": 0})
 )
 def test_the_worked_lag_of_a_wall(pipe, flow_m3h, t_c, lag_s):
     water = Water([t_c])
-    assert wall_lag_s(pipe, film_w_mk(pipe.reynolds(flow_m3h, water.kinematic_viscosity_m2_s), water)) == pytest.approx(
-        lag_s, 1e-4
-    )
+    assert wall_lag_s(
+        pipe, film_conductance_w_mk(pipe.reynolds(flow_m3h, water.kinematic_viscosity_m2_s), water)
+    ) == pytest.approx(lag_s, 1e-4)
 
 
 def test_the_worked_windows():

@@ -5,7 +5,7 @@ import pytest
 from ht.conv_internal import laminar_Q_const, turbulent_Gnielinski
 
 from heatclamp.models import Installation, Pipe, Surface
-from heatclamp.models.instruments.surface import film_w_mk, nusselt, surface_error
+from heatclamp.models.instruments.surface import film_conductance_w_mk, nusselt, surface_error
 from heatclamp.models.materials.water import Water
 
 from cases import PIPE, STANDARD, SURFACE, compute, compute_one, flags_of
@@ -14,7 +14,12 @@ FIXED_WATER = SimpleNamespace(conductivity_w_mk=0.67, prandtl=2.2, prandtl_to_tw
 
 
 def error_percent(share, surface=SURFACE):
-    return 100 * surface_error(PIPE, surface, film_w_mk(PIPE.reynolds(np.array([15.0 * share]), 5e-7), FIXED_WATER))[0]
+    return (
+        100
+        * surface_error(
+            PIPE, surface, film_conductance_w_mk(PIPE.reynolds(np.array([15.0 * share]), 5e-7), FIXED_WATER)
+        )[0]
+    )
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,7 @@ _SLOTS = 60  # rows of a point in `recent`
 _COLUMNS = "block, setup, first, count, last_ms, data, crc"
 _DELTA = np.dtype("<i4")  # the difference between two offsets, in ms
 _WBITS = -12  # raw deflate, without a header, and with a window of 4 kB
-_MEM_LEVEL = 6  # enough for a full chunk in one block of deflate
+_MEM_LEVEL = 6  # enough for a chunk of usual records; longer ones only compress a little less
 _PAGE_OVERHEAD = 1.15  # pages are not quite full
 _COMPACTED_UNTIL = "(SELECT coalesce(max(last_ms), -1) FROM samples WHERE block = :block)"
 _FROM_UNCOMPACTED = f"FROM recent WHERE point = :point AND block = :block AND last_ms > {_COMPACTED_UNTIL}"
@@ -60,7 +60,8 @@ class SampleChunk(NamedTuple):
 
     def _header_crc(self) -> int:
         """Return the checksum of the fields before `data`, which seeds the checksum of `data`."""
-        return checksum(self.block_id, self.setup_id, self.first_index, self.sample_count, self.last_offset_ms)
+        *header, _data, _crc = self
+        return checksum(*header)
 
     @property
     def is_intact(self) -> bool:
