@@ -1,8 +1,11 @@
 """Real databases on loopback, and a scripted one for the answers that they cannot be made to give."""
 
+import contextlib
 import getpass
 import gzip
+import itertools
 import json
+import os
 import socket
 import ssl
 import subprocess
@@ -15,12 +18,25 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from prerequisites import find_program
 
 _opener_without_proxy = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+_FIRST_PORT, _PORTS_PER_WORKER, _MAX_WORKERS = 12_000, 2500, 8  # below those that the kernel hands out
+_port_numbers = itertools.count(os.getpid())
 
 
 def free_port():
-    """Return a loopback port that is free at this moment."""
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+    """Return a loopback port that is free at this moment.
+
+    Each worker of a parallel run has a range of its own. Otherwise a daemon whose device is meant to be absent could
+    reach the simulator of another test.
+    """
+    worker = os.environ.get("PYTEST_XDIST_WORKER", "").removeprefix("gw")
+    while True:
+        port = 0
+        if worker:
+            port = (
+                _FIRST_PORT + int(worker) % _MAX_WORKERS * _PORTS_PER_WORKER + next(_port_numbers) % _PORTS_PER_WORKER
+            )
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)) as listener:
+            return listener.getsockname()[1]
 
 
 def fetch(url, data=None, headers=None):
