@@ -46,7 +46,7 @@ def recommended_commit_interval_s(site: Site) -> int | None:
     """
     poll_intervals_s = [setup.settings.interval_s for setup in site.points.values()]
     commit_s = _COMMIT_STEP_S
-    while sum(1 / max(commit_s, poll_s) for poll_s in poll_intervals_s) > _MAX_POINT_COMMITS_PER_S:
+    while sum(min(commit_s / poll_s, 1) for poll_s in poll_intervals_s) > _MAX_POINT_COMMITS_PER_S * commit_s:
         commit_s += _COMMIT_STEP_S
     return commit_s if commit_s > _COMMIT_STEP_S else None
 

@@ -45,7 +45,7 @@ LAYERS = {
     "models": [
         {"key_scope"},
         {"spec", "edition"},
-        {"flags", "columns"},
+        {"flags", "columns", "arrays"},
         {"rounding", "samples", "stated_terms", "materials"},
         {"instruments"},
         {"installation"},
