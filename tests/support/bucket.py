@@ -34,8 +34,11 @@ class FakeBucket:
         self.series[tuple(names)].setdefault(at_ms, {}).update(fields)  # InfluxDB merges fields
 
     def answer_query(self, route):
-        """Return the status, headers and body for a SELECT or a DELETE."""
+        """Return the status, headers and body for a SELECT, a DELETE, or the list of retention policies."""
         query = dict(parse_qsl(urlsplit(route).query))
+        if query["q"].startswith("SHOW RETENTION POLICIES"):
+            policies = {"columns": ["name", "default"], "values": [["autogen", True]]}
+            return 200, {}, json.dumps({"results": [{"series": [policies]}]})
         params = json.loads(query["params"])
         verb, columns, measurements = re.match(r"(SELECT|DELETE) (.*?) ?FROM (.*?)\s+WHERE", query["q"]).groups()
         times_ms = {

@@ -145,7 +145,7 @@ def test_periods_keep_the_name_that_the_site_had(box):
 
 # A damaged view; bytes that pass for text; periods lost ahead of the clock, within a restore, and with their name.
 @pytest.mark.long
-@pytest.mark.parametrize("seed", [123, 395, 147, 252, 364])
+@pytest.mark.parametrize("seed", [5, 123, 395, 147, 252, 364])
 def test_faults_at_random(tmp_path, seed):
     assert run_random_faults(tmp_path / "box", seed, 25).total() == 25
 
