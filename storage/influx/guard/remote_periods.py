@@ -31,7 +31,7 @@ class RemotePeriod(NamedTuple):
 
     @property
     def stated_end_ms(self) -> int | None:
-        """Its end, if its line states a length. Otherwise see `assumed_end_ms`."""
+        """The period's end by the length that its line states, or None. `assumed_end_ms` serves in that case."""
         return self.start_ms + self.length_ms if self.length_ms else None
 
 
