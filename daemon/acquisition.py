@@ -52,6 +52,7 @@ class _PolledPoint:
     phase_s: float  # how long after the ticks of its grid it is polled
     names_by_lock: dict[asyncio.Lock, list[str]]  # of its devices
     info_by_device: dict[str, DeviceInfo] = field(default_factory=dict)  # as its setup has them
+    is_failing: bool = False  # at its last poll, one of its devices could not be read
 
 
 class BusSet:
@@ -169,11 +170,16 @@ class Acquisition:
             device.request_full_read()
 
     async def _poll_in_turn(self, points: list[_PolledPoint]) -> None:
-        """Poll each of these points at every tick of its grid, and always next the one that has been due longest."""
-        queue = sorted((self._next_due_s(point, time.monotonic()), point.index, point) for point in points)
+        """Poll each of these points at every tick of its grid, and always next the one that has been due longest.
+
+        Of those that are due together, a failing one goes last, so that the others need not wait for its timeout.
+        """
+        queue = sorted(
+            (self._next_due_s(point, time.monotonic()), point.is_failing, point.index, point) for point in points
+        )
         slept_until_s = None
         while True:
-            due_s, index, point = queue[0]
+            due_s, _, index, point = queue[0]
             if due_s != slept_until_s:  # also if that has passed, since polls that fail at once let no other task run
                 await asyncio.sleep(due_s - time.monotonic())
                 slept_until_s = due_s
@@ -182,7 +188,7 @@ class Acquisition:
             # The grid is found anew each time, so nothing drifts and a clock step only moves its phase.
             interval_s = self._buffers[index].setup.settings.interval_s
             next_s = self._next_due_s(point, max(time.monotonic(), due_s + interval_s / 2))
-            heapq.heapreplace(queue, (next_s, index, point))
+            heapq.heapreplace(queue, (next_s, point.is_failing, index, point))
             self._stats.polls += 1
             self._stats.late += sample_s - due_s > _LATE_AFTER_S
             self._stats.missed += int((next_s - due_s) / interval_s - 0.5)
@@ -198,6 +204,7 @@ class Acquisition:
         readings: dict[str, DeviceReading] = {}
         reads = [self._read_devices(lock, names, due_s, readings) for lock, names in point.names_by_lock.items()]
         await (reads[0] if len(reads) == 1 else asyncio.gather(*reads))
+        point.is_failing = any(reading.error for reading in readings.values())
         for name in setup.fields:
             if self.devices[name].info is not point.info_by_device.get(name):
                 point.info_by_device = {name: self.devices[name].info for name in setup.fields}

@@ -98,6 +98,19 @@ async def test_one_dead_unit_of_ten_costs_the_others_under_five_percent(tmp_path
     assert_no_wrong_value(site, "p5")
 
 
+async def test_a_dead_unit_is_asked_after_the_others_that_are_due(tmp_path):
+    """Only its first timeout delays them. The second follows at the next tick, since back-off begins after that."""
+    site = make_site(tmp_path, 3, interval_s=1, bus="timeout_s = 0.2")
+    async with metering(site) as (rig, _):
+        await wait_for_samples(site, 1, "p3")
+        rig.devices["clamp1"].faults.silent = True
+        await wait_until(lambda: latest_block(site, "p1").totals.invalid_samples >= 2)
+    second_failure_ms = [row["time_ms"] for row in stored_samples(site, "p1") if "no_reply" in row["flags"]][1]
+    for name in ("p2", "p3"):
+        times_ms = [row["time_ms"] for row in stored_samples(site, name)]
+        assert min(times_ms, key=lambda time_ms: abs(time_ms - second_failure_ms)) <= second_failure_ms
+
+
 async def test_a_port_that_vanishes_and_returns(tmp_path):
     site = make_site(tmp_path, url=pty_url(tmp_path))
     async with metering(site) as (rig, daemon):
