@@ -143,7 +143,8 @@ def test_periods_keep_the_name_that_the_site_had(box):
     assert [tags[-5:] for tags, _ in days] == ["north"] * 5 + ["south"] * 2  # the fifth ends at the change
 
 
-# A damaged view; bytes that pass for text; periods lost ahead of the clock, within a restore, and with their name.
+# A replacement in the bucket; a damaged view; bytes that pass for text; periods lost ahead of the clock, within a
+# restore, and with their name.
 @pytest.mark.long
 @pytest.mark.parametrize("seed", [5, 123, 395, 147, 252, 364])
 def test_faults_at_random(tmp_path, seed):
